@@ -3,7 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nimsparse.errors import ConvergenceWarning, DataError, MemoryLimitError, ModelFileError, OptionError
+from nimsparse.errors import (
+    ConvergenceWarning,
+    DataError,
+    MemoryLimitError,
+    ModelFileError,
+    OptionError,
+    SeparationWarning,
+)
 
 if TYPE_CHECKING:
     from nimsparse import solvers as solvers
@@ -37,7 +44,14 @@ _HOMES = {
 }
 _SUBPACKAGES = ("distributed", "sklearn", "solvers")
 
-__all__ = ["ConvergenceWarning", "DataError", "MemoryLimitError", "ModelFileError", "OptionError"]
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "MemoryLimitError",
+    "ModelFileError",
+    "OptionError",
+    "SeparationWarning",
+]
 __all__ += sorted(_HOMES)
 
 

@@ -1,5 +1,11 @@
 """The exceptions and warnings that a user's input can cause."""
 
+import os
+import sys
+import warnings
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
 
 class DataError(ValueError):
     """The rows, labels, weights or offsets cannot be used; the message names the place and the cause."""
@@ -19,3 +25,17 @@ class MemoryLimitError(MemoryError, ValueError):
 
 class ConvergenceWarning(UserWarning):
     """The fit stopped before its answer was proven; the message says what to try."""
+
+
+class SeparationWarning(UserWarning):
+    """Some unpenalised weights have no finite optimum; the message names their features."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the line which called into this package, however deep the stack."""
+    frame, level, outermost = sys._getframe(), 1, 1
+    while frame.f_back is not None:
+        if frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+            outermost = level
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=outermost + 1)

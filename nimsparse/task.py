@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +13,7 @@ import numpy as np
 from nimsparse.arrays import AnyArray, Floats
 from nimsparse.data import labels
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import ConvergenceWarning, DataError, OptionError
+from nimsparse.errors import ConvergenceWarning, DataError, OptionError, warn
 from nimsparse.layout import Layout
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
@@ -201,7 +200,7 @@ class Task:
         return model
 
     def warn(self, message: str) -> None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)
 
 
 def _summed(records: list[EpochRecord]) -> EpochRecord:

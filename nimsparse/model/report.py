@@ -21,3 +21,5 @@ class Report:
     history: list[EpochRecord] = field(default_factory=list, repr=False)
     counts: dict[str, float] = field(default_factory=dict, repr=False)
     """The solver's own tallies, such as model solves and inner iterations."""
+    passes: float | None = None
+    """Passes over the data, checks and proofs included; None in older model files."""
