@@ -3,25 +3,26 @@
 import math
 import numbers
 import os
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from nimsparse.errors import MemoryLimitError, OptionError
+from nimsparse.native.blas import single_threaded_blas as single_threaded_blas
+from nimsparse.native.blas import user_thread_counts
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
 MEMORY_INFO = Path("/proc/meminfo")
+MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
+FILE_CACHES = ("inactive_file", "active_file")
 # Requests below this are not worth reading the system's files for.
 SMALL_BYTES = 32 << 20
 
 
-def _words(path: Path) -> list[str]:
+def _words(path: Path, separator: str | None = None) -> list[str]:
     try:
-        return path.read_text().split()
+        return os.fsdecode(path.read_bytes()).split(separator)
     except OSError:
         return []
 
@@ -33,7 +34,7 @@ def _number_after(key: str, path: Path) -> int | None:
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
     """This process's groups and their ancestors, in both versions of the layout; any may set a limit."""
-    for line in _words(OWN_CGROUPS):
+    for line in filter(None, _words(OWN_CGROUPS, "\n")):
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
             inner = Path(group.lstrip("/"))
@@ -52,56 +53,6 @@ def _cpu_quota() -> float:
     return quota
 
 
-@cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread while any fit runs: its idle threads spin on the cores that ours need."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.outside: list[int] = []
-
-    def outside_threads(self) -> list[int]:
-        return self.outside if self.holders else [library.get_num_threads() for library in _blas_libraries()]
-
-    def acquire(self) -> None:
-        with self.lock:
-            self.outside = self.outside_threads()
-            self.holders += 1
-            for library in _blas_libraries():
-                library.set_num_threads(1)
-
-    def release(self) -> None:
-        with self.lock:
-            self.holders -= 1
-            if not self.holders:
-                for library, count in zip(_blas_libraries(), self.outside, strict=True):
-                    library.set_num_threads(count)
-
-    def renew_lock(self) -> None:
-        self.lock = threading.Lock()
-
-
-_blas_limit = _BlasLimit()
-os.register_at_fork(after_in_child=_blas_limit.renew_lock)
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    _blas_limit.acquire()
-    try:
-        yield
-    finally:
-        _blas_limit.release()
-
-
 def thread_count(requested: int | None) -> int:
     """`requested`, or for None what affinity, CPU quotas and threadpoolctl allow."""
     if requested is not None:
@@ -109,20 +60,29 @@ def thread_count(requested: int | None) -> int:
             raise OptionError(f"n_threads must be a whole number of at least 1, or None; got {requested!r}")
         return int(requested)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(cores, _cpu_quota(), *_blas_limit.outside_threads())))
+    return max(1, math.ceil(min(cores, _cpu_quota(), *user_thread_counts())))
+
+
+def _cgroup_room(folder: Path) -> float:
+    """What a group can take before it is throttled or killed. The kernel drops cached files to make room."""
+    words = _words(folder / "memory.stat")
+    statistics = dict(zip(words[::2], words[1::2], strict=False))
+    limits = [word for name in MEMORY_LIMITS for word in _words(folder / name)]
+    limits.append(statistics.get("hierarchical_memory_limit", "max"))  # of ancestors that a container hides
+    used = _words(folder / "memory.current") or _words(folder / "memory.usage_in_bytes")
+    if not used:
+        return math.inf
+    # The usage includes subgroups. In version 1, only the statistics named total_ do.
+    cached = sum(int(statistics.get(f"total_{name}", statistics.get(name, 0))) for name in FILE_CACHES)
+    limit = min((int(word) for word in limits if word.isdigit()), default=math.inf)
+    return limit - max(int(used[0]) - cached, 0)
 
 
 def available_memory() -> int:
     """Bytes that this process can still take without swapping or meeting a container's limit."""
     kibibytes = _number_after("MemAvailable:", MEMORY_INFO)
     free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if kibibytes is None else kibibytes << 10
-    for folder in _cgroup_folders("memory"):
-        limit = _words(folder / "memory.max") or _words(folder / "memory.limit_in_bytes")
-        used = _words(folder / "memory.current") or _words(folder / "memory.usage_in_bytes")
-        if limit and used and limit[0].isdigit():
-            reclaimable = _number_after("inactive_file", folder / "memory.stat") or 0
-            free = min(free, int(limit[0]) - int(used[0]) + reclaimable)
-    return max(free, 0)
+    return int(max(min([free, *map(_cgroup_room, _cgroup_folders("memory"))]), 0))
 
 
 def format_bytes(size: float) -> str:

@@ -1,6 +1,7 @@
 import os
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import nimsparse
 from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
-from nimsparse.native import machine
+from nimsparse.native import blas, machine
 from nimsparse.task import threads
 from tests.reference import make_problem
 
@@ -42,6 +43,83 @@ def test_limits_of_a_version_1_container(cgroup):
     cgroup("4:memory:/outside\n2:cpu,cpuacct:/\n", files)
     assert machine.available_memory() == 4000
     assert machine.thread_count(None) == 1
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        (
+            "0::/a b",
+            {
+                "a b/memory.max": "5000",
+                "a b/memory.current": "4900",
+                "a b/memory.stat": "inactive_file 500\nactive_file 2000",
+            },
+            2600,
+        ),
+        ("0::/", {"memory.max": "max", "memory.high": "4000", "memory.current": "1000"}, 3000),
+        ("0::/", {"memory.max": "2000", "memory.high": "4000", "memory.current": "1000"}, 1000),
+        (
+            "4:memory:/job",
+            {
+                "memory/memory.limit_in_bytes": "5000",
+                "memory/memory.usage_in_bytes": "5000",
+                "memory/memory.stat": "inactive_file 1\ntotal_inactive_file 3000\ntotal_active_file 1000",
+            },
+            4000,
+        ),
+        (
+            "4:memory:/",
+            {"memory/memory.usage_in_bytes": "1000", "memory/memory.stat": "hierarchical_memory_limit 3000"},
+            2000,
+        ),
+    ],
+)
+def test_every_limit_counts_and_cached_files_do_not(membership, files, expected, cgroup):
+    cgroup(membership + "\n", files)
+    assert machine.available_memory() == expected
+
+
+def blas_counts():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_blas_is_held_from_any_thread_until_the_last_fit_ends():
+    first, second = threads(1), threads(1)
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        before = blas_counts()
+        other.submit(first.__enter__).result()
+        assert other.submit(blas_counts).result() == {1}
+        with second:
+            other.submit(first.__exit__, None, None, None).result()
+            assert blas_counts() == {1}
+        assert blas_counts() == other.submit(blas_counts).result() == before
+
+
+def test_a_fit_leaves_blas_for_other_threads_to_limit():
+    def limited():
+        with threadpool_limits(1):
+            return blas_counts()
+
+    nimsparse.fit(*make_problem())
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(limited).result() == {1}
+
+
+def test_a_count_for_each_thread_is_restored_on_each(monkeypatch):
+    own = threading.local()
+    pool = blas.Pool(lambda: getattr(own, "count", 8), lambda count: setattr(own, "count", count), True)
+    monkeypatch.setattr(blas, "_pools", lambda: [pool])
+
+    def counts():
+        with threads(1):
+            inside = pool.get()
+        return inside, pool.get()
+
+    pool.set(3)
+    with threads(1), ThreadPoolExecutor(1) as other:
+        assert other.submit(counts).result() == (1, 8)
+    assert pool.get() == 3
 
 
 def test_threadpoolctl_limits_our_threads_and_is_left_as_found():
