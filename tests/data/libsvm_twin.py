@@ -19,6 +19,7 @@ import numpy as np
 from nimsparse import DataError, read_libsvm
 from nimsparse.data import csr_builder, growing_array, text_chunks, text_source
 from nimsparse.native._cpu import supported
+from nimsparse.native.simd import is_built
 
 NUMBER = rb"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 JUNK = [
@@ -144,7 +145,7 @@ def fuzz_once(seed):
     text = mutate(random_text(rng), rng)
     if not text_source.is_plain(text):
         return "not plain text"
-    for instruction_set in supported():
+    for instruction_set in filter(is_built, supported()):
         with reader_with(instruction_set, rng.choice([7, 100, 1000, None, None])):
             accepted = assert_same_as_twin(text, rng.choice([1, 1, 3]))
     return "accepted" if accepted else "refused"

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from nimsparse import read_libsvm
 from nimsparse.data import _parse, text_chunks
 from nimsparse.native._cpu import supported
+from nimsparse.native.simd import is_built
 from tests.data.libsvm_twin import assert_same_as_twin, fuzz_once, random_number, reader_with
 
 HARD_NUMBERS = """
@@ -31,7 +32,7 @@ def assert_numbers_read_exactly(numbers):
     # The vector decoder leaves the first and last few pairs of a text alone, so filler stands there.
     filler = "1 " + " ".join(f"{index}:1" for index in range(1, 12))
     text = "\n".join([filler, f"1 {pairs}", *numbers, filler])
-    for instruction_set in supported():
+    for instruction_set in filter(is_built, supported()):
         with reader_with(instruction_set):
             assert assert_same_as_twin(text.encode())
 
@@ -78,7 +79,7 @@ def test_mutated_files_agree_with_the_twin():
     assert min(verdicts.count("accepted"), verdicts.count("refused")) > 30
 
 
-@pytest.mark.parametrize("instruction_set", supported())
+@pytest.mark.parametrize("instruction_set", list(filter(is_built, supported())))
 def test_one_wrong_byte_anywhere_in_a_pair(instruction_set):
     filler = b" ".join(b"%d:1" % index for index in range(1, 12))
     with reader_with(instruction_set):
@@ -90,7 +91,7 @@ def test_one_wrong_byte_anywhere_in_a_pair(instruction_set):
 
 
 @pytest.mark.parametrize("index_type", [np.int32, np.int64])
-@pytest.mark.parametrize("instruction_set", supported())
+@pytest.mark.parametrize("instruction_set", list(filter(is_built, supported())))
 def test_nothing_is_written_in_the_next_threads_room(instruction_set, index_type):
     with reader_with(instruction_set):
         for entries in range(40):

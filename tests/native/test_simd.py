@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from nimsparse.native._cpu import supported
-from nimsparse.native.simd import INSTRUCTION_SET
+from nimsparse.native.simd import INSTRUCTION_SET, is_built
 
 TESTS = Path(__file__).parents[1]
 # Each holds a vectorised kernel to its NumPy twin, so all the builds agree to rounding.
@@ -26,7 +26,9 @@ def run_with(instruction_set, *arguments):
     return subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("instruction_set", [name for name in supported() if name != INSTRUCTION_SET])
+@pytest.mark.parametrize(
+    "instruction_set", [name for name in supported() if name != INSTRUCTION_SET and is_built(name)]
+)
 def test_the_other_builds_pass_the_kernel_tests(instruction_set):
     script = "from nimsparse.data.blocks import _tiles; print(_tiles.__file__)"
     folder = Path(run_with(instruction_set, "-c", script).stdout).parent.name
@@ -38,3 +40,15 @@ def test_the_other_builds_pass_the_kernel_tests(instruction_set):
 
 def test_an_unknown_instruction_set_is_named():
     assert "runs only portable" in run_with("sse9", "-c", "import nimsparse.native.simd").stderr
+
+
+@pytest.mark.parametrize("absent", ["nimsparse.native.{}", "nimsparse.native.{}._tiles"])
+def test_the_portable_build_stands_in_for_a_missing_one(absent):
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys(map({absent!r}.format, ["avx2", "avx512"])))
+import nimsparse
+from nimsparse.data.blocks import _tiles
+print(_tiles.__name__, nimsparse.fit([[0], [1]], [0, 1]).report.converged)
+"""
+    assert run_with("", "-c", script).stdout == "nimsparse.data._tiles True\n"
