@@ -12,7 +12,7 @@ from nimsparse.solvers import NIM, NewtonCG
 from nimsparse.solvers.wide.costs import FitCosts
 from nimsparse.solvers.wide.relay import Relay
 from nimsparse.task import Task
-from tests.remote_rows import fit_remote
+from tests.remote_rows import RemoteRows, fit_remote
 from tests.solvers.wide_reference import assert_optimal, optimum, wide_data
 
 
@@ -118,3 +118,14 @@ def test_hashed_indices_fit_save_and_predict(tmp_path, options):
     margins = nimsparse.load_model(tmp_path / "model.json").decision_function(hashed)
     np.testing.assert_allclose(margins, nimsparse.fit(X, y, **options).decision_function(X), atol=1e-3)
     assert np.ptp(margins) > 0.5
+
+
+def test_a_cluster_is_priced_from_all_its_rows():
+    short, long = (sparse.random_array((300, 400), density=d, random_state=0) for d in (0.005, 0.3))
+    rows, coding = memory_rows(sparse.vstack([short, 10 * long]), np.arange(600) % 2, "logistic")
+    here, there = (
+        FitCosts(next(Task(source, FitOptions(), coding).problems(0, 1e-3)))
+        for source in (rows, RemoteRows.split(rows, 2))
+    )
+    assert there.hessian == pytest.approx(here.hessian)
+    assert there.stiffness == pytest.approx(here.stiffness, rel=0.05)

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from nimsparse.arrays import Floats, Integers
+from nimsparse.data.blocks import Block
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.nim_costs import CYCLES_PER_SCATTERED_PAIR, PACKED_PAIRS_PER_CYCLE, NimCosts
 
-SAMPLED_ROWS = 256
+# Norms take a copy of the rows, and lengths only two look-ups each.
+SAMPLED_ROWS, SAMPLED_LENGTHS = 256, 16_384
 
 # What a NIM fit takes. Lagged curvature keeps the Hessian's work to about two passes. Solves under l1
 # or bounds are priced at two factorisations each, but are half as many.
@@ -36,6 +39,23 @@ SET_LEAST_PASSES, SET_SLOPE, SET_MOST_PASSES, SET_OVERHEAD_CYCLES = 20, 80, 400,
 DENSE_SHARE, CORRELATED_FACTOR = 0.1, 2
 
 
+def _row_sums(pair_cycles: float, block: Block) -> Floats:
+    """The rows' count, Hessian cycles, squared norms and targets, each summed from evenly spaced rows."""
+
+    def spaced(most: int) -> Integers:
+        return np.arange(0, block.n_rows, -(-block.n_rows // most))
+
+    cycles = block.n_columns**2 / 2 / PACKED_PAIRS_PER_CYCLE
+    if not block.is_dense:
+        # Priced row by row, since a few long rows can hold most of the pairs.
+        rows = spaced(SAMPLED_LENGTHS)
+        lengths = (block.X.indptr[rows + 1] - block.X.indptr[rows]).astype(float)
+        cycles = float(np.minimum(pair_cycles * lengths**2 / 2, cycles).mean())
+    sample = block if block.n_rows <= SAMPLED_ROWS else block.take(spaced(SAMPLED_ROWS))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return block.n_rows * np.array([1, cycles, sample.squared_norms().mean(), block.y.mean()])
+
+
 @dataclass(frozen=True)
 class FitCosts:
     problem: Problem
@@ -49,16 +69,16 @@ class FitCosts:
         return cycles if rows.in_memory else cycles + STREAMED_CYCLES_PER_ENTRY * rows.n_entries
 
     @cached_property
+    def _row_means(self) -> Floats:
+        """A cluster's `sample` is a handful of rows, so there every partition is asked."""
+        rows, uncached = self.problem.rows, 8 * self.problem.size**2 > CACHED_HESSIAN
+        sums_of = partial(_row_sums, CYCLES_PER_SCATTERED_PAIR * (UNCACHED_FACTOR if uncached else 1))
+        sums = sums_of(rows.sample()) if rows.local else rows.reduce(sums_of)
+        return sums[1:] / sums[0]
+
+    @cached_property
     def hessian(self) -> float:
-        """Priced row by row, since a few long rows can hold most of the pairs."""
-        problem, block = self.problem, self.problem.rows.sample()
-        per_row = problem.rows.n_columns**2 / 2 / PACKED_PAIRS_PER_CYCLE
-        if not block.is_dense:
-            lengths = np.diff(block.X.indptr[: 64 * SAMPLED_ROWS]).astype(float)
-            pair = CYCLES_PER_SCATTERED_PAIR * (
-                UNCACHED_FACTOR if 8 * problem.size**2 > CACHED_HESSIAN else 1
-            )
-            per_row = float(np.minimum(pair * lengths**2 / 2, per_row).mean())
+        problem, per_row = self.problem, float(self._row_means[0])
         blocks = 1 if problem.n_outputs == 1 else SOFTMAX_FACTOR * math.comb(problem.n_outputs + 1, 2)
         return problem.rows.n_rows * per_row * blocks
 
@@ -76,13 +96,9 @@ class FitCosts:
             + NIM_SOLVES * solve / (1 if problem.penalty.smooth else 2)
         )
 
-    @cached_property
+    @property
     def mean_squared_norm(self) -> float:
-        """Of evenly spaced rows."""
-        block = self.problem.rows.sample()
-        stride = -(-block.n_rows // SAMPLED_ROWS)
-        sample = block if stride == 1 else block.take(np.arange(0, block.n_rows, stride))
-        return float(sample.squared_norms().mean())
+        return float(self._row_means[1])
 
     @cached_property
     def stiffness(self) -> float:
@@ -92,7 +108,7 @@ class FitCosts:
         if not penalty.smooth:
             strength = max(strength, float(penalty.l1.max()), penalty.bounded / problem.rows.n_rows)
         if curvature == math.inf:
-            curvature = float(problem.rows.sample().y.mean())
+            curvature = float(self._row_means[2])
         stiffness = (
             curvature * self.mean_squared_norm / problem.rows.n_rows / strength if strength else math.inf
         )
