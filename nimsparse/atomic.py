@@ -3,9 +3,12 @@
 import errno
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
+
+from nimsparse.streams import descriptor_named, is_dash, standard_output
 
 # Leaves room for the draft's dot and suffix within the usual 255 bytes a name, at 4 bytes a character.
 DRAFT_NAME_CHARACTERS = 50
@@ -15,12 +18,13 @@ DRAFT_NAME_CHARACTERS = 50
 def atomic_write(path: str | os.PathLike[str], mode: str = "w") -> Iterator[IO[Any]]:
     """Yield a draft beside `path` ("w" for UTF-8 text, or "wb"), and rename it over `path` on success.
 
-    Symbolic links are followed and an old file's permissions kept. Pipes and devices are written directly.
+    Symbolic links are followed and an old file's permissions kept. Pipes, devices and open streams
+    ('-' is standard output) are written directly.
     """
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     check_writable(path)
     if _is_stream(path):
-        with open(path, mode.replace("w", "a"), **text) as stream:
+        with _open_stream(path, mode, text) as stream:
             yield stream
         return
     target = os.path.realpath(path)
@@ -59,9 +63,25 @@ def check_writable(path: str | os.PathLike[str]) -> None:
     raise OSError(code, os.strerror(code), os.fspath(path))
 
 
+@contextmanager
+def _open_stream(path: str | os.PathLike[str], mode: str, text: dict[str, Any]) -> Iterator[IO[Any]]:
+    if is_dash(path):
+        standard_output().flush()
+        yield standard_output(binary="b" in mode)
+        standard_output().flush()
+    elif (descriptor := descriptor_named(path)) is None:
+        with open(path, mode.replace("w", "a"), **text) as stream:
+            yield stream
+    else:
+        os.stat(path)  # names the path if the descriptor is closed
+        for printed in filter(None, (sys.stdout, sys.stderr)):
+            printed.flush()
+        with open(descriptor, mode, closefd=False, **text) as stream:
+            yield stream
+
+
 def _is_stream(path: str | os.PathLike[str]) -> bool:
     """True for what a rename would destroy or bypass: pipes, devices, and names of open descriptors."""
-    name = os.path.abspath(path)
-    if name in ("/dev/stdout", "/dev/stderr") or name.startswith(("/dev/fd/", "/proc/self/fd/")):
+    if is_dash(path) or descriptor_named(path) is not None:
         return True
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))

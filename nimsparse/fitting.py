@@ -8,6 +8,7 @@ from typing import Any
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import drop_unused
+from nimsparse.data.libsvm_array import index_base_of
 from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.errors import DataError
@@ -21,21 +22,22 @@ from nimsparse.task import Coding, Task, threads
 
 
 def memory_rows(
-    X: Any, y: Any, loss: str, sample_weight: Any = None, offset: Any = None
+    X: Any, y: Any, loss: str, sample_weight: Any = None, offset: Any = None, index_base: int | None = None
 ) -> tuple[MemoryRows, Coding | None]:
     """The caller's arrays as a source of rows, and the coding of its class labels."""
-    index_base = getattr(X, "index_base", 1)
+    index_base = index_base_of(X) if index_base is None else index_base
     X = checked_matrix(X, finite=False)
     n_rows, n_features = X.shape
     if n_rows == 0:
         raise DataError("X has no rows")
-    targets, coding = (
-        labels.encode(y, n_rows) if loss_named(loss).classifies else (checked_vector(y, "y", n_rows), None)
-    )
     if sample_weight is not None:
         sample_weight = checked_vector(sample_weight, "sample_weight", n_rows, nonnegative=True)
+    if loss_named(loss).classifies:
+        targets, coding = labels.encode(y, n_rows)
+    else:
+        targets, coding = checked_vector(y, "y", n_rows, weights=sample_weight), None
     if offset is not None:
-        offset = checked_vector(offset, "offset", n_rows)
+        offset = checked_vector(offset, "offset", n_rows, weights=sample_weight)
     X, columns = drop_unused(X)
     return MemoryRows(Block(X, targets, sample_weight, offset), n_features, columns, index_base), coding
 
@@ -82,6 +84,7 @@ def fit(
     max_epochs: float | None = None,
     warm_start: Model | None = None,
     covariance: bool | str = False,
+    index_base: int | None = None,
     n_threads: int | None = None,
     seed: int = 0,
     callback: Callable[[EpochRecord], object] | None = None,
@@ -108,6 +111,8 @@ def fit(
         max_epochs: By default the solver's own limit.
         warm_start: An earlier model to start from. Only its weights are used.
         covariance: True or 'sandwich' keeps standard errors.
+        index_base: The index that data files give to X's first column, 0 or 1. By default X's own, if it
+            comes from `read_libsvm`; otherwise the model assumes 1, and says so when it is run on a file.
         n_threads: By default what affinity, CPU quotas and threadpoolctl allow.
         seed: For solvers that draw rows. The same seed and thread count give the same bits.
         callback: Given an `EpochRecord` after every epoch, which may cost a pass. Returning True stops the fit.
@@ -136,13 +141,14 @@ def fit(
         max_epochs=max_epochs,
         warm_start=warm_start,
         covariance=covariance,
+        index_base=index_base,
         n_threads=n_threads,
         seed=seed,
         callback=callback,
         progress=progress,
     )
     with threads(n_threads):
-        rows, coding = memory_rows(X, y, loss, sample_weight, offset)
+        rows, coding = memory_rows(X, y, loss, sample_weight, offset, index_base)
         return fit_rows(rows, options, coding, started=started)
 
 
@@ -158,7 +164,7 @@ def plan(X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, **key
     """What `fit` would do with the same arguments, without fitting."""
     options = FitOptions.from_keywords(keywords)
     with threads(options.n_threads):
-        rows, coding = memory_rows(X, y, options.loss, sample_weight, offset)
+        rows, coding = memory_rows(X, y, options.loss, sample_weight, offset, options.index_base)
         task = Task(rows, options, coding)
         problem = next(task.problems(*options.strengths(task.total_weight)))
         choice = choose(problem, options.solver)

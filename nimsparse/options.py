@@ -1,12 +1,14 @@
 """The options of a fit, checked before any data is touched."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, warn
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import thread_count
 from nimsparse.objective.losses import loss_named
@@ -36,6 +38,7 @@ class FitOptions:
     max_epochs: float | None = None
     warm_start: Model | None = None
     covariance: bool | str = False
+    index_base: int | None = None
     n_threads: int | None = None
     seed: int = 0
     callback: Callable[[EpochRecord], object] | None = None
@@ -52,6 +55,13 @@ class FitOptions:
         self._check_loss()
         self._check_penalty()
         self._check_solver()
+        if self.index_base is not None:
+            require_number("index_base", self.index_base, 0, 1, whole=True)
+
+    def _ignore(self, name: str, default: Any, reason: str) -> None:
+        """Put the default back, so that copies of these options do not warn again."""
+        warn(f"{name} is ignored {reason}")
+        object.__setattr__(self, name, default)
 
     def _check_loss(self) -> None:
         loss = loss_named(self.loss)
@@ -61,6 +71,8 @@ class FitOptions:
             require_choice("multi_class", self.multi_class, ("multinomial", "ovr"))
             if self.multi_class == "multinomial" and self.loss != "logistic":
                 raise OptionError(f"multi_class='multinomial' needs the logistic loss, not {self.loss!r}")
+            if not loss.classifies:
+                self._ignore("multi_class", None, f"by the {self.loss} loss, which has no classes")
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise OptionError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
         if not isinstance(self.covariance, bool):
@@ -83,6 +95,15 @@ class FitOptions:
             if self.bounds is not None:
                 raise OptionError(
                     "the weights can be held to a ball (radius) or a box (bounds), but not both"
+                )
+        elif self.norm != 2:
+            self._ignore("norm", 2, "without a radius")
+        if isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
+            lower, upper = self.bounds
+            if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and upper < lower:
+                raise OptionError(
+                    "the bounds leave no value for any weight: "
+                    f"the lower bound {float(lower):g} is above the upper bound {float(upper):g}"
                 )
 
     def _check_solver(self) -> None:
@@ -113,3 +134,38 @@ class FitOptions:
             return 0.0, 0.0
         strength, ratio = 1 / ((self.C or 1.0) * total_weight), float(self.l1_ratio or 0)
         return strength * ratio, strength * (1 - ratio)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What a model records of these options, in JSON's types. `Layout` must have checked them first."""
+        settings: dict[str, Any] = {
+            "fit_intercept": bool(self.fit_intercept),
+            "tol": float(self.tol),
+            "seed": int(self.seed),
+            "radius": None if self.radius is None else float(self.radius),
+            "norm": "inf" if self.norm == np.inf else int(self.norm),
+        }
+        if self.bounds is not None:
+            sides = (self.bounds.lb, self.bounds.ub) if hasattr(self.bounds, "lb") else self.bounds
+            settings["bounds"] = [None if side in (-np.inf, np.inf) else side for side in map(_listed, sides)]
+        if self.penalty_factor is not None:
+            settings["penalty_factor"] = _listed(self.penalty_factor)
+        if isinstance(self.class_weight, Mapping):
+            # Pairs, because JSON would turn the labels into text if they were keys.
+            settings["class_weight"] = [
+                [_plain_label(label), float(factor)] for label, factor in self.class_weight.items()
+            ]
+        elif self.class_weight is not None:
+            settings["class_weight"] = self.class_weight
+        return settings
+
+
+def _listed(per_feature: Any) -> Any:
+    return None if per_feature is None else np.squeeze(np.asarray(per_feature, np.float64)).tolist()
+
+
+def _plain_label(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, bytes):
+        return label.decode("latin-1")
+    return label if isinstance(label, str | int | float) else str(label)

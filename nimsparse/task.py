@@ -133,15 +133,8 @@ class Task:
             intercepts -= intercepts.mean()
             if not (l1 or l2 or options.radius or options.bounds is not None):
                 weights -= weights.mean(axis=0)
-        settings: dict[str, Any] = {
-            "loss": self.loss.name,
-            "l1": l1,
-            "l2": l2,
-            "fit_intercept": bool(options.fit_intercept),
-        }
-        settings |= {"tol": float(options.tol), "seed": int(options.seed), "total_weight": self.total_weight}
-        settings |= {"radius": None if options.radius is None else float(options.radius)}
-        settings |= {"norm": "inf" if options.norm == np.inf else int(options.norm)}
+        settings = {"loss": self.loss.name, "l1": l1, "l2": l2, "total_weight": self.total_weight}
+        settings |= options.settings
         if self._has_offset:
             settings["offset"] = True
         return Model(
@@ -153,6 +146,7 @@ class Task:
             classes=self.classes,
             multi_class=self.multi_class,
             index_base=self.rows.index_base,
+            index_base_assumed=self.rows.index_base_assumed,
             settings=settings,
             report=report,
         )

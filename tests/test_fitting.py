@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -125,3 +126,67 @@ def test_a_fit_imports_no_extra():
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "scipy" in loaded
     assert not {"sklearn", "matplotlib", "dask", "typer", "pandas"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["no", "yes", float("nan"), "yes"],
+        (b"no", b"yes", float("nan"), b"yes"),
+        [["no"], ["yes"], [np.nan], ["yes"]],
+        ["no", "yes", None, "yes"],
+        np.ma.array(["no", "yes", "no", "yes"], mask=[0, 0, 1, 0]),
+        np.array(["2024", "2025", "NaT", "2025"], "datetime64[Y]"),
+    ],
+)
+def test_a_missing_label_is_named(labels):
+    with pytest.raises(nimsparse.DataError, match=r"y\[2\] is .*missing"):
+        nimsparse.fit(np.eye(4), labels)
+
+
+def test_the_text_nan_is_a_label():
+    assert nimsparse.fit(np.eye(2), ["nan", "eng"]).classes.tolist() == ["eng", "nan"]
+
+
+def test_a_row_of_weight_zero_may_have_no_exposure():
+    X, exposure = [[0], [0], [1], [1], [1]], np.array([1, 3, 1, 1, 0])
+    counts = np.array([2, 6, 8, 4, 0])
+    with np.errstate(all="ignore"):
+        offset, rates = np.log(exposure), counts / exposure
+    options = {"loss": "poisson", "l2": 0, "tol": 1e-14}
+    by_offset = nimsparse.fit(X, counts, offset=offset, sample_weight=exposure > 0, **options)
+    by_rate = nimsparse.fit(X, rates, sample_weight=exposure, **options)
+    np.testing.assert_allclose(by_offset.predict(X, offset), [2, 6, 6, 6, 0], rtol=1e-6)
+    np.testing.assert_allclose(by_rate.predict(X), [2, 2, 6, 6, 6], rtol=1e-6)
+    with pytest.raises(nimsparse.DataError, match=r"offset\[4\] is -inf"):
+        nimsparse.fit(X, counts, offset=offset, sample_weight=np.ones(5), **options)
+
+
+@pytest.mark.parametrize("format", ["json", "liblinear"])
+@pytest.mark.filterwarnings("ignore:LIBLINEAR has no offsets")
+def test_a_forgotten_offset_is_noticed(format, tmp_path):
+    nimsparse.fit(np.eye(2), [0, 1], offset=[1, 2]).save(tmp_path / "m", format)
+    model = nimsparse.load_model(tmp_path / "m")
+    for method in (model.predict, model.predict_proba, model.decision_function):
+        with pytest.warns(UserWarning, match="fitted with offsets") as caught:
+            without = method(np.eye(2))
+        assert caught[0].filename == __file__
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_array_equal(method(np.eye(2), offset=0), without)
+
+
+def test_the_model_file_says_which_problem_was_solved(tmp_path):
+    options = {"bounds": (np.array([0, -np.inf]), np.inf), "penalty_factor": np.array([0, 2])}
+    model = nimsparse.fit(np.eye(2), [3, 7], class_weight={np.int64(7): 5}, **options)
+    model.save(tmp_path / "m")
+    settings = nimsparse.load_model(tmp_path / "m").settings
+    assert settings == model.settings
+    assert settings["bounds"] == [[0, -np.inf], None]
+    assert (settings["penalty_factor"], settings["class_weight"]) == ([0, 2], [[7, 5]])
+
+
+@pytest.mark.parametrize("options", [{"norm": 1}, {"multi_class": "ovr", "loss": "squared"}])
+def test_an_ignored_option_gets_one_warning(options):
+    with pytest.warns(UserWarning, match=f"{next(iter(options))} is ignored") as caught:
+        nimsparse.cross_validate(np.eye(4), [0, 1, 0, 1], folds=2, penalties=[0.1], **options)
+    assert len(caught) == 1

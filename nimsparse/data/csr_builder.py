@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from nimsparse.data.diagnosis import MAX_INDEX
 from nimsparse.data.growing_array import GrowingArray
+from nimsparse.data.libsvm_array import LibsvmArray
 from nimsparse.data.text_chunks import Chunk, Chunker, kernel
 from nimsparse.errors import DataError
 from nimsparse.native.machine import require_memory, thread_count
@@ -109,9 +110,7 @@ class CsrBuilder:
         if width > MAX_NARROW:
             self._widen()
         values, columns = self._values.finish(self.entries), self._columns.finish(self.entries)
-        X: Any = csr_array(
-            (values, columns, self._row_starts.finish(self.rows + 1)), shape=(self.rows, width)
-        )
+        X = LibsvmArray((values, columns, self._row_starts.finish(self.rows + 1)), shape=(self.rows, width))
         X.has_canonical_format = True
         X.index_base = self._base
         return X, self._labels.finish(self.rows)

@@ -8,6 +8,7 @@ MAX_INDEX = 2**63 - 1
 # Enough of a token to recognise it, and short enough for one line of a terminal.
 SHOWN_CHARACTERS = 40
 ROW_FORM = "a row is 'label index:value index:value ...'"
+WEIGHTS_APART = "give the weights in a file of their own, as sample_weight (--sample-weights)"
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NOT_FINITE = r"(?i)[+-]?(?:nan(?:\(.*\))?|inf|infinity)"
@@ -37,6 +38,8 @@ def explain_token(before: bytes, rest: bytes, max_token_bytes: int) -> str:
     cause = _foreign_character(token) or _table(accepted, token, later)
     if not cause and len(token.encode(errors="surrogateescape")) > max_token_bytes:
         cause = f"the token is longer than the limit of {max_token_bytes} bytes"
+    if not cause and len(accepted) == 1 and _is_number(token) and re.match(r"\w+:", "".join(later[:1])):
+        cause = f"a second label, a cut-off pair or a weight follows the label; {WEIGHTS_APART}"
     return f"{quote(token)}: {cause or (_bad_pair(token, later) if accepted else _bad_label(token, later))}"
 
 
@@ -84,8 +87,13 @@ def _bad_number(role: str, text: str) -> str:
 
 
 def _bad_label(token: str, later: list[str]) -> str:
-    if re.fullmatch(rf"(?:[0-9]+|qid):{_NUMBER}", token):
-        return f"the row has no label (to predict, any number will do); {ROW_FORM}"
+    no_label = "the row has no label (to predict, any number will do)"
+    if re.fullmatch(rf"qid:{_NUMBER}", token):
+        return f"{no_label}; {ROW_FORM}"
+    if re.fullmatch(rf"[0-9]+:{_NUMBER}", token):
+        return f"{no_label}, or this is XGBoost's label:weight; {WEIGHTS_APART}"
+    if re.fullmatch(rf"{_NUMBER}:{_NUMBER}", token):
+        return f"this looks like XGBoost's label:weight; {WEIGHTS_APART}"
     if token.startswith("{") or token == "solver_type":
         return f"this looks like JSON or a model file, not LIBSVM text; {ROW_FORM}"
     if "," in token and all(_is_number(part) for part in token.rstrip(",").split(",")):
@@ -106,6 +114,8 @@ def _bad_pair(token: str, later: list[str]) -> str:
         return "expected index:value; a comment starts with #"
     if index == "qid":
         return "the query id is not a whole number"
+    if index == "cost":
+        return f"this looks like SVMlight's weight for the row; {WEIGHTS_APART}"
     if not index:
         return "the pair has no index"
     if not _is_number(index):

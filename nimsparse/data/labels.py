@@ -8,7 +8,7 @@ import numpy as np
 from nimsparse.arrays import AnyArray, Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource
-from nimsparse.data.validation import checked_vector
+from nimsparse.data.validation import checked_vector, require_present
 from nimsparse.errors import DataError, OptionError
 from nimsparse.native.simd import load_kernel
 
@@ -25,20 +25,30 @@ Tally = tuple[Floats, Floats]
 """Sorted distinct labels, and the total weight of each."""
 
 
-def encode(y: Any, n_rows: int) -> tuple[Floats, AnyArray | np.dtype[Any]]:
+def as_labels(y: Any, first_row: int = 0) -> AnyArray:
+    """y as an array. Missing labels that are not numbers are refused here, before NumPy can spell them 'nan'."""
+    labels = np.asanyarray(y)
+    kind = labels.dtype.kind
+    if labels.ndim and labels.size == len(labels) and kind not in "biufc":
+        if np.ma.is_masked(y) or (kind in "mM" and np.isnat(labels).any()):
+            require_present(labels.ravel(), "y", first_row)
+        elif kind in "OT" or (kind in "SU" and not isinstance(y, np.ndarray)):
+            require_present(np.asarray(y, object).ravel(), "y", first_row)
+    return labels
+
+
+def encode(y: Any, n_rows: int, first_row: int = 0) -> tuple[Floats, AnyArray | np.dtype[Any]]:
     """Class labels as float64, and how to get them back: their type, or the table that the floats index."""
-    labels = np.asarray(y)
+    labels = np.asarray(as_labels(y, first_row))
     if labels.shape not in ((n_rows,), (n_rows, 1)):
         raise DataError(f"y must have one label for each of the {n_rows} rows; its shape is {labels.shape}")
     kind = labels.dtype.kind
     if kind in "bfc" or (kind in "iu" and -EXACT_INTEGERS <= labels.min() <= labels.max() <= EXACT_INTEGERS):
-        return checked_vector(y, "y", n_rows), labels.dtype
+        return checked_vector(y, "y", n_rows, first_row=first_row), labels.dtype
     try:
         table, codes = np.unique(labels.reshape(n_rows), return_inverse=True)
-        if any(label is None or label != label for label in table):
-            raise TypeError
     except TypeError:
-        raise DataError("y has missing labels, or labels of several types that cannot be ordered") from None
+        raise DataError("y has labels of several types that cannot be ordered") from None
     return codes.astype(np.float64), table
 
 

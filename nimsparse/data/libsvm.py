@@ -13,7 +13,15 @@ from scipy.sparse import csr_array
 from nimsparse.data.csr_builder import CsrBuilder
 from nimsparse.data.diagnosis import MAX_INDEX
 from nimsparse.data.text_chunks import Chunker, open_range
-from nimsparse.data.text_source import HEAD_BYTES, Source, is_plain, open_text, source_name, stored_size
+from nimsparse.data.text_source import (
+    HEAD_BYTES,
+    Source,
+    files_of,
+    is_plain,
+    open_text,
+    source_name,
+    stored_size,
+)
 from nimsparse.errors import DataError, OptionError
 from nimsparse.native.machine import thread_count
 
@@ -33,10 +41,11 @@ def read_libsvm(
 ) -> tuple[csr_array, np.ndarray]:
     """Read LIBSVM text into a float64 `csr_array` X and its labels y.
 
-    `path` is a path, "-" for standard input, a binary file object, or a list of these to be joined. gzip,
-    bzip2, xz and UTF-16 are recognised by content. With `zero_based="auto"`, indices count from 0 if any is
-    0 and from 1 otherwise; `X.index_base` says which. `n_features` sets the width, and an index beyond it is
-    an error. `progress(bytes_done, bytes_total)` is called from this thread, with None for an unknown total.
+    `path` is a path, a folder of part files, "-" for standard input, a binary file object, or a list of these
+    to be joined. gzip, bzip2, xz and UTF-16 are recognised by content. With `zero_based="auto"`, indices count
+    from 0 if any is 0 and from 1 otherwise; `X.index_base` says which, and X's rows and copies keep it.
+    `n_features` sets the width, and an index beyond it is an error. `progress(bytes_done, bytes_total)` is
+    called from this thread, with None for an unknown total.
 
     Raises DataError, with the file, line, token and cause, for text that cannot be read.
     """
@@ -152,14 +161,14 @@ def _blocks(
 
 
 def source_list(path: Source | Sequence[Source], n_threads: int | None) -> list[Source]:
-    """The sources as a list, with the checks that both readers make before opening any."""
+    """The sources as a list, folders opened out, with the checks that both readers make before opening any."""
     if n_threads is not None:
         thread_count(n_threads)
     if isinstance(path, str | bytes) or not isinstance(path, Sequence):
-        return [path]
+        return files_of(path)
     if not path:
         raise OptionError("the list of files to read is empty")
-    return list(cast("Sequence[Source]", path))
+    return [file for source in cast("Sequence[Source]", path) for file in files_of(source)]
 
 
 def _total_size(sources: list[Source]) -> int | None:
@@ -173,12 +182,16 @@ def whole_number(name: str, value: object, lowest: int) -> int:
     return int(value)
 
 
-def declared_base(zero_based: object) -> int | None:
+def declared_base(zero_based: object, index_base: int | None = None) -> int | None:
+    """The files' first index, if either argument gives it."""
     if isinstance(zero_based, bool | np.bool_):
-        return 0 if zero_based else 1
+        base = 0 if zero_based else 1
+        if index_base not in (None, base):
+            raise OptionError(f"zero_based={zero_based} contradicts index_base={index_base}; give only one")
+        return base
     if zero_based != "auto":
         raise OptionError(f"zero_based must be True, False or 'auto'; got {zero_based!r}")
-    return None
+    return None if index_base is None else int(index_base)
 
 
 def no_rows_error(sources: list[Source]) -> DataError:

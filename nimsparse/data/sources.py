@@ -51,6 +51,8 @@ class RowSource(ABC):
     columns: Integers | None = None
     """Each column's number among those features; None if none was dropped."""
     index_base: int = 1
+    index_base_assumed = False
+    """Nothing told the index base, so it is the usual one of LIBSVM files."""
     in_memory = False
     """The rows are one block, `sample()`, so a solver may take them in any order."""
     local = True
@@ -72,6 +74,10 @@ class RowSource(ABC):
         """One pass: combine each block's result, in order. Both functions can be pickled."""
         return reduce(combine, map(task, self.blocks()))
 
+    def set_index_base(self, index_base: int | None) -> None:
+        self.index_base = 1 if index_base is None else int(index_base)
+        self.index_base_assumed = index_base is None
+
     def sample(self) -> Block:
         """Some of the rows, at little cost."""
         return next(self.blocks())
@@ -88,17 +94,18 @@ class MemoryRows(RowSource):
         block: Block,
         n_features: int | None = None,
         columns: Integers | None = None,
-        index_base: int = 1,
+        index_base: int | None = None,
     ) -> None:
         self.block = block
         self.n_rows, self.n_columns, self.n_entries = block.n_rows, block.n_columns, block.n_entries
         self.n_features = block.n_columns if n_features is None else n_features
-        self.columns, self.index_base = columns, index_base
+        self.columns = columns
+        self.set_index_base(index_base)
 
     def blocks(self) -> Iterator[Block]:
         yield self.block
 
     def map(self, transform: Callable[[Block], Block], n_columns: int | None = None) -> "MemoryRows":
         mapped = MemoryRows(transform(self.block), self.n_features, self.columns, self.index_base)
-        mapped.memory_budget = self.memory_budget
+        mapped.memory_budget, mapped.index_base_assumed = self.memory_budget, self.index_base_assumed
         return mapped

@@ -6,7 +6,6 @@ import io
 import os
 import re
 import stat
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,6 +13,7 @@ from typing import IO, Any
 
 from nimsparse.data.diagnosis import printable
 from nimsparse.errors import DataError
+from nimsparse.streams import is_dash, open_input
 
 Source = str | bytes | os.PathLike | IO[bytes] | io.IOBase
 
@@ -134,7 +134,7 @@ def _recode(stream: _Stream, encoding: str) -> Iterator[bytes]:
 
 def source_name(source: Source) -> str:
     """How messages name `source`."""
-    if isinstance(source, str) and source == "-":
+    if is_dash(source):
         return "standard input"
     name = source if isinstance(source, str | bytes | os.PathLike) else getattr(source, "name", None)
     return (
@@ -144,10 +144,30 @@ def source_name(source: Source) -> str:
 
 def stored_size(source: Source) -> int | None:
     """The size of a regular file named by a path; None for anything else."""
-    if not isinstance(source, str | bytes | os.PathLike) or source == "-":
+    if not isinstance(source, str | bytes | os.PathLike) or is_dash(source):
         return None
     status = os.stat(source)
     return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+def files_of(source: Source) -> list[Any]:
+    """The source itself, or the data files below a folder, with part-2 before part-10."""
+    if not isinstance(source, str | bytes | os.PathLike) or is_dash(source) or not os.path.isdir(source):
+        return [source]
+    if files := list(_visible_files(os.fsdecode(source))):
+        return files
+    cause = "this directory has no data files; names that start with . or _ are skipped"
+    raise IsADirectoryError(errno.EISDIR, cause, os.fspath(source))
+
+
+def _visible_files(folder: str) -> Iterator[str]:
+    def by_number(name: str) -> tuple[list[Any], str]:
+        return [int(part) if k % 2 else part for k, part in enumerate(re.split("([0-9]+)", name))], name
+
+    # Spark and Hadoop give such names to their markers, checksums and unfinished work.
+    for name in sorted((name for name in os.listdir(folder) if name[0] not in "._"), key=by_number):
+        path = os.path.join(folder, name)
+        yield from _visible_files(path) if os.path.isdir(path) else [path]
 
 
 class TextSource:
@@ -207,12 +227,8 @@ class TextSource:
 def open_text(source: Source) -> Iterator[TextSource]:
     """Open `source`; a file object and standard input are left open afterwards."""
     name = source_name(source)
-    if isinstance(source, str) and source == "-":
-        if sys.stdin is None:
-            raise OSError(errno.EBADF, "standard input is closed")
-        yield TextSource(getattr(sys.stdin, "buffer", sys.stdin), name)
-    elif isinstance(source, str | bytes | os.PathLike):
-        with open(source, "rb", buffering=0) as file:
+    if isinstance(source, str | bytes | os.PathLike):
+        with open_input(source, buffering=0) as file:
             yield TextSource(file, name)
     elif hasattr(source, "read"):
         yield TextSource(source, name)

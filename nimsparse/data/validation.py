@@ -1,6 +1,7 @@
 """Turn a caller's arrays into ones that kernels can trust, without changing or needlessly copying them."""
 
 import os
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 SEARCH_STRETCH = 1 << 20
 
 
-def _as_floats(values: Any, name: str) -> AnyArray:
+def as_floats(values: Any, name: str) -> AnyArray:
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
@@ -63,7 +64,7 @@ def _as_csr(X: Any) -> Any:
             if len(places) != len(X.data) or (len(places) and not 0 <= places.min() <= places.max() < size):
                 raise DataError(f"X is corrupt: its {name} indices do not match its shape and data")
         # Repeated entries are summed by the conversion, which must not happen in a small integer type.
-        X = sparse.coo_array((_as_floats(X.data, "X"), (X.row, X.col)), shape=X.shape)
+        X = sparse.coo_array((as_floats(X.data, "X"), (X.row, X.col)), shape=X.shape)
     return X if X.format == "csr" else X.tocsr()
 
 
@@ -77,7 +78,7 @@ def wrap_csr(values: AnyArray, indices: AnyArray, indptr: AnyArray, n_columns: i
 def _checked_sparse(X: Any) -> Any:
     X = _as_csr(X)
     indptr, indices, canonical = _checked_structure(X, *X.shape)
-    values = np.ascontiguousarray(_as_floats(X.data[: len(indices)], "X"))
+    values = np.ascontiguousarray(as_floats(X.data[: len(indices)], "X"))
     if values.ndim != 1:
         raise DataError("X is corrupt: its data must be a vector")
     checked = wrap_csr(values, indices, indptr, X.shape[1])
@@ -95,7 +96,7 @@ def checked_matrix(X: Any, *, finite: bool = True) -> Any:
     if isinstance(X, str | os.PathLike):
         raise DataError("X is a path; read it with read_libsvm, or use fit_file")
     if not sparse.issparse(X):
-        X = _as_floats(X, "X")
+        X = as_floats(X, "X")
     if X.ndim != 2:
         raise DataError(f"X must have two dimensions, rows and features; its shape is {X.shape}")
     if sparse.issparse(X):
@@ -120,11 +121,43 @@ def require_finite(X: Any, first_row: int = 0, columns: AnyArray | None = None) 
             raise DataError(f"{place} is {'NaN' if np.isnan(value) else 'infinite'}; values must be finite")
 
 
+def cleared_where_absent(vector: Floats, weights: Floats | None) -> Floats:
+    """The vector with 0 for each NaN or infinity in a row of weight 0."""
+    if weights is None or (finite := np.isfinite(vector)).all():
+        return vector
+    return np.where(finite | (weights > 0), vector, 0.0)
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or label is np.ma.masked or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+    except ValueError:  # an array is no label, but it is not missing either
+        return False
+
+
+def require_present(labels: Iterable[Any], name: str, first_row: int = 0) -> None:
+    """Name the first None, NaN, NaT, NA or masked value."""
+    for row, label in enumerate(labels, first_row):
+        if type(label) is not str and _is_missing(label):
+            raise DataError(f"{name}[{row}] is {label}; rows with missing labels cannot be used")
+
+
 def checked_vector(
-    values: Any, name: str, n_rows: int, *, nonnegative: bool = False, first_row: int = 0
+    values: Any,
+    name: str,
+    n_rows: int,
+    *,
+    nonnegative: bool = False,
+    first_row: int = 0,
+    weights: Floats | None = None,
 ) -> Floats:
-    """One finite float64 for each row; a single number stands for all. Messages count rows from `first_row`."""
-    vector = _as_floats(values, name)
+    """One finite float64 for each row; a single number stands for all. Messages count rows from `first_row`.
+
+    A row with 0 in `weights` counts as absent, so it may hold anything: the log of no exposure, say.
+    """
+    vector = as_floats(values, name)
     if vector.ndim == 0:
         vector = np.full(n_rows, vector)
     if vector.shape not in ((n_rows,), (n_rows, 1)):
@@ -132,6 +165,7 @@ def checked_vector(
             f"{name} must have one value for each of the {n_rows} rows; its shape is {vector.shape}"
         )
     vector = np.ascontiguousarray(vector.reshape(n_rows), dtype=np.float64)
+    vector = cleared_where_absent(vector, weights)
     bad = ~np.isfinite(vector)
     if bad.any():
         raise DataError(

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from nimsparse.arrays import AnyArray
 from nimsparse.data import labels
+from nimsparse.data.libsvm_array import index_base_of
 from nimsparse.data.sources import add
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.distributed.cluster import Cluster
@@ -60,7 +61,8 @@ def _joined(parts: list[Any], axis: int) -> Any:
 def _stacked(chunks_across: int, *chunks: Any) -> Piece:
     checked = [checked_matrix(chunk, finite=False) for chunk in chunks]
     rows = [_joined(checked[k : k + chunks_across], 1) for k in range(0, len(checked), chunks_across)]
-    return Piece.of(_joined(rows, 0))
+    bases = set(map(index_base_of, chunks[::chunks_across]))
+    return Piece.of(_joined(rows, 0), array_base=bases.pop() if len(bases) == 1 else None)
 
 
 def _homes(cluster: Cluster, runs: list[list[Any]]) -> list[str]:
@@ -103,7 +105,7 @@ def cut_vector(cluster: Cluster, vector: Any, name: str, bounds: list[int]) -> l
     if vector is None:
         return [None] * (len(bounds) - 1)
     if not is_lazy(vector):
-        vector = np.asanyarray(vector)
+        vector = labels.as_labels(vector) if name == "y" else np.asanyarray(vector)
         if vector.ndim == 0 and name != "y":
             return [checked_vector(vector, name, 1)[0]] * (len(bounds) - 1)
     elif vector.ndim and np.isnan(vector.shape[0]) and vector.shape[1:] in ((), (1,)):
@@ -119,19 +121,20 @@ def cut_vector(cluster: Cluster, vector: Any, name: str, bounds: list[int]) -> l
     return [vector[start:stop] for start, stop in pairwise(bounds)]
 
 
-def _distinct_labels(y: Any) -> list[AnyArray]:
+def _distinct_labels(y: Any, first_row: int) -> list[AnyArray]:
     """Enough of the labels to settle their coding; past the limit on classes, the fit is refused anyway."""
-    y = np.asarray(y)
+    y = labels.as_labels(y, first_row)
     if y.dtype.kind in "bfc":
         return [np.zeros(1, y.dtype)]
-    codes, coding = labels.encode(y, len(y))
+    codes, coding = labels.encode(y, len(y), first_row)
     return [labels.decode(np.unique(codes)[: labels.MOST_CLASSES + 1], coding)]
 
 
-def agreed_coding(cluster: Cluster, parts: list[Any]) -> Coding:
+def agreed_coding(cluster: Cluster, parts: list[Any], first_rows: list[int]) -> Coding:
     """How class labels become floats, as `labels.encode` would have it for all the parts together."""
+    inputs = list(zip(parts, first_rows, strict=True))
     if isinstance(parts[0], np.ndarray):
-        distinct = [_distinct_labels(part)[0] for part in parts]
+        distinct = [_distinct_labels(*pair)[0] for pair in inputs]
     else:
-        distinct = cluster.round(_distinct_labels, [[part] for part in parts], add)
+        distinct = cluster.round(_distinct_labels, inputs, add)
     return labels.encode(np.concatenate(distinct), sum(map(len, distinct)))[1]

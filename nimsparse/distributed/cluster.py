@@ -6,7 +6,6 @@ recompute whatever a lost worker held. For that reason nothing is ever scattered
 
 import pickle
 import uuid
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -19,7 +18,7 @@ import numpy as np
 
 import nimsparse
 from nimsparse.distributed.message import Message
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.extras import import_extra
 from nimsparse.task import threads
 
@@ -100,7 +99,7 @@ class Cluster:
         self.client = client
         self.traffic = Counter[str]()
         while not (thread_counts := client.nthreads()):
-            warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=3)
+            warn("the Dask cluster has no workers yet; waiting for one")
             # A waiting task is what makes an adaptive cluster grow.
             client.submit(int, pure=False).result()
         self.workers: list[str] = sorted(thread_counts)

@@ -50,19 +50,21 @@ def cluster_rows(
     sample_weight: Any = None,
     offset: Any = None,
     zero_based: bool | Literal["auto"] = "auto",
+    index_base: int | None = None,
 ) -> tuple[ClusterRows, Coding | None]:
     """Paths or a Dask array as a source of rows, and the coding of its class labels."""
+    base = declared_base(zero_based, index_base)
     vectors = array_input.persisted(
         cluster, {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
     )
-    pieces, survey = _pieces(cluster, vectors.pop("X"), y, declared_base(zero_based))
+    pieces, survey = _pieces(cluster, vectors.pop("X"), y, base)
     pieces = [piece for piece, outline in zip(pieces, survey.outlines, strict=True) if outline.n_rows]
     outlines = [outline for outline in survey.outlines if outline.n_rows]
     bounds = list(accumulate((outline.n_rows for outline in outlines), initial=0))
     parts = {name: array_input.cut_vector(cluster, vector, name, bounds) for name, vector in vectors.items()}
     coding = None
     if y is not None and loss_named(loss).classifies:
-        coding = array_input.agreed_coding(cluster, parts["y"])
+        coding = array_input.agreed_coding(cluster, parts["y"], bounds[:-1])
     numbering = Numbering.agreed(survey)
     agreement = cluster.publish((numbering, coding))
     partitions = [
@@ -73,7 +75,11 @@ def cluster_rows(
     ]
     # Dask frees each piece as soon as its partition is made, and keeps the recipe.
     del pieces
-    return ClusterRows(cluster, partitions, outlines, numbering), coding
+    rows = ClusterRows(cluster, partitions, outlines, numbering)
+    if array_input.is_lazy(X):
+        carried = {outline.array_base for outline in outlines}
+        rows.set_index_base(carried.pop() if base is None and len(carried) == 1 else base)
+    return rows, coding
 
 
 def _fit_loaded(rows: ClusterRows, coding: Coding | None, options: FitOptions, started: float) -> Model:
@@ -104,7 +110,7 @@ def fit(
 
     Args:
         client: A `dask.distributed.Client`, such as `connect` gives.
-        sources: A LIBSVM path or a list of them, which every worker can read; or a Dask array of dense or
+        sources: A LIBSVM file, a folder of them or a list, which every worker can read; or a Dask array of dense or
             SciPy sparse chunks, alone or as the pair (X, y).
         y, sample_weight, offset: One value a row, in Dask arrays of any chunks or in ordinary arrays.
         zero_based: The files' index base. By default 0 if any file has an index 0, and otherwise 1.
@@ -122,7 +128,9 @@ def fit(
     cluster = Cluster(client, checked.n_threads)
     try:
         return _fit_loaded(
-            *cluster_rows(cluster, sources, y, checked.loss, sample_weight, offset, zero_based),
+            *cluster_rows(
+                cluster, sources, y, checked.loss, sample_weight, offset, zero_based, checked.index_base
+            ),
             checked,
             started,
         )

@@ -1,11 +1,11 @@
 """A worker's share of the rows, ready for the kernels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from nimsparse.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.validation import checked_vector
 from nimsparse.distributed.message import Message
@@ -54,10 +54,6 @@ def run_on(task: Callable[[Block], T], partition: Partition, expected: int, *tra
     return task(partition.mapped(transforms))
 
 
-def _checked(values: Any, name: str, n_rows: int, first_row: int) -> Floats:
-    return checked_vector(values, name, n_rows, nonnegative=name == "sample_weight", first_row=first_row)
-
-
 def settle(
     outline: Outline, first_row: int, piece: Piece, agreement: Message, y: Any, weights: Any, offset: Any
 ) -> Partition:
@@ -68,13 +64,10 @@ def settle(
     numbering, coding = agreement.open()
     if isinstance(coding, np.ndarray):
         y = np.searchsorted(coding, np.ravel(y))
-    n_rows = outline.n_rows
-    return Partition(
-        Block(
-            numbering.apply(piece),
-            _checked(y, "y", n_rows, first_row) if piece.y is None else piece.y,
-            None if weights is None else _checked(weights, "sample_weight", n_rows, first_row),
-            None if offset is None else _checked(offset, "offset", n_rows, first_row),
-            first_row,
-        )
-    )
+    checked = partial(checked_vector, n_rows=outline.n_rows, first_row=first_row)
+    if weights is not None:
+        weights = checked(weights, "sample_weight", nonnegative=True)
+    y = checked(y, "y", weights=weights if coding is None else None) if piece.y is None else piece.y
+    if offset is not None:
+        offset = checked(offset, "offset", weights=weights)
+    return Partition(Block(numbering.apply(piece), y, weights, offset, first_row))

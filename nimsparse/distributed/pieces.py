@@ -50,6 +50,8 @@ class Outline:
     index_base: int
     """As far as this piece shows."""
     checksum: int
+    array_base: int | None = None
+    """The `index_base` that an array's chunks carried, if any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +63,15 @@ class Piece:
     outline: Outline
 
     @classmethod
-    def of(cls, X: Any, y: Floats | None = None, index_base: int = 1) -> "Piece":
+    def of(
+        cls, X: Any, y: Floats | None = None, index_base: int = 1, array_base: int | None = None
+    ) -> "Piece":
         arrays = arrays_of(X)
-        return cls(X, y, Outline(X.shape[0], arrays[0].size, X.shape[1], index_base, checksum(*arrays, y)))
+        return cls(
+            X,
+            y,
+            Outline(X.shape[0], arrays[0].size, X.shape[1], index_base, checksum(*arrays, y), array_base),
+        )
 
     def __sizeof__(self) -> int:
         return sum(array.nbytes for array in arrays_of(self.X))

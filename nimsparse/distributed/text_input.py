@@ -11,7 +11,7 @@ from typing import Any
 from nimsparse.data.csr_builder import CsrBuilder
 from nimsparse.data.libsvm import splittable
 from nimsparse.data.text_chunks import Chunker, open_range
-from nimsparse.data.text_source import open_text, source_name, stored_size
+from nimsparse.data.text_source import files_of, open_text, source_name, stored_size
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.pieces import Piece, partition_bytes
 from nimsparse.errors import DataError, OptionError
@@ -39,13 +39,17 @@ class Segment:
             error.filename = error.filename and self.given
             raise
 
+    def files(self) -> list["Segment"]:
+        """This one, or those in its folder."""
+        with self.named_as_given():
+            paths = files_of(self.path)
+        return [Segment(self.given + path.removeprefix(self.path), path) for path in paths]
+
     def measured(self) -> "Segment":
         with self.named_as_given():
             size = stored_size(self.path)
             if size is None:
-                raise DataError(
-                    f"{source_name(self.path)}: workers read only regular files, not pipes or folders"
-                )
+                raise DataError(f"{source_name(self.path)}: workers read only regular files, not pipes")
             return replace(self, stop=size, splittable=splittable(self.path))
 
     def read_into(self, builder: CsrBuilder) -> None:
@@ -59,7 +63,7 @@ class Segment:
 
 
 def _measured(files: list[Segment]) -> list[Segment]:
-    return [file.measured() for file in files]
+    return [file.measured() for source in files for file in source.files()]
 
 
 def _read(segments: list[Segment], index_base: int | None) -> Piece:

@@ -6,9 +6,11 @@ import re
 
 import numpy as np
 
+from nimsparse.data.text_source import source_name
 from nimsparse.errors import MemoryLimitError, ModelFileError, OptionError
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.linear import Model
+from nimsparse.streams import open_input
 
 # Enough to tell the formats apart, so that a data file given by mistake is never read whole.
 HEAD_BYTES = 4096
@@ -25,8 +27,8 @@ def save_model(model: Model, path: str | os.PathLike[str], format: str = "json")
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model written by `Model.save` or by LIBLINEAR. No code in the file is ever run."""
-    with open(os.fspath(path), "rb") as file:
+    """Read a model written by `Model.save` or by LIBLINEAR; '-' is standard input. No code in it is ever run."""
+    with open_input(path) as file:
         head = file.read(HEAD_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
         try:
             if head.startswith(b"{"):
@@ -35,7 +37,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 return liblinear.parse(head + file.read())
             raise ModelFileError(_what_it_is(head))
         except (ModelFileError, MemoryLimitError) as error:
-            raise type(error)(f"{os.fsdecode(path)}: {error}") from None
+            raise type(error)(f"{source_name(path)}: {error}") from None
 
 
 def _what_it_is(head: bytes) -> str:

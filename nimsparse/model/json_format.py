@@ -48,6 +48,7 @@ def write(model: Model, path: str | os.PathLike[str]) -> None:
         "tie_order": plain(model.tie_order),
         "n_features": int(model.n_features),
         "index_base": int(model.index_base),
+        "index_base_assumed": bool(model.index_base_assumed),
         "settings": plain(model.settings),
         "report": plain(model.report),
         "intercept": np.atleast_1d(model.intercept).astype(np.float64).tolist(),
@@ -94,6 +95,7 @@ def parse(text: bytes) -> Model:
         classes=classes,
         multi_class=multi_class,
         index_base=index_base,
+        index_base_assumed=bool(take(document, "index_base_assumed", bool, NOTHING)),
         settings=settings,
         report=_read_report(take(document, "report", dict, NOTHING)),
         covariance=_read_covariance(take(document, "covariance", dict, NOTHING), weights.shape),
@@ -131,6 +133,9 @@ def _read_classes(stored: dict[str, Any]) -> NDArray[Any]:
     if kind in ("str", "bytes"):  # NumPy pads each to the longest
         require_memory(4 * len(values) * max(map(len, values), default=0), "the list of classes")
     try:
+        # NumPy 1 wraps an integer that is out of range.
+        if "int" in kind and not all(np.iinfo(kind).min <= label <= np.iinfo(kind).max for label in values):
+            raise OverflowError
         with np.errstate(over="raise"):
             classes = np.array(
                 [label.encode("latin-1") for label in values] if kind == "bytes" else values, kind
@@ -210,6 +215,7 @@ def _read_report(stored: dict[str, Any] | None) -> Report | None:
             objective=take_float(record, "objective"),
             gap=take_float(record, "gap", NOTHING),
             certificate=take_float(record, "certificate", NOTHING),
+            passes=take_float(record, "passes", NOTHING),
         )
         for record in take(stored, "history", list)
     ]
@@ -224,6 +230,7 @@ def _read_report(stored: dict[str, Any] | None) -> Report | None:
         seconds=take_float(stored, "seconds"),
         history=history,
         counts=counts,
+        passes=take_float(stored, "passes", NOTHING),
     )
 
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from nimsparse.arrays import Floats
 from nimsparse.atomic import atomic_write
-from nimsparse.errors import ModelFileError
+from nimsparse.errors import ModelFileError, warn
 from nimsparse.model.json_fields import damaged
 from nimsparse.model.linear import Model
 
@@ -36,6 +35,8 @@ INT_MAX = 2**31 - 1
 # LIBLINEAR stops reading at the last weight, so words after it can carry what its header has no place for.
 NOTE_ZERO_BASED = "nimsparse:zero-based"
 NOTE_MULTINOMIAL = "nimsparse:multinomial"
+NOTE_BASE_ASSUMED = "nimsparse:index-base-assumed"
+NOTE_OFFSET = "nimsparse:offset"
 # Zero rows are written this many at a time, so that a very wide model needs little memory.
 ZERO_ROWS_AT_ONCE = 4096
 
@@ -71,10 +72,13 @@ def write(model: Model, path: str | os.PathLike[str]) -> None:
             file.write(f"label {' '.join(map(str, labels))}\n")
         file.write(f"nr_feature {model.n_features}\nbias {1 if has_bias else -1}\nw\n")
         _write_rows(file, [*model.used_columns.tolist(), model.n_features], rows, has_bias)
-        if model.index_base == 0:
-            file.write(NOTE_ZERO_BASED + "\n")
-        if softmax:
-            file.write(NOTE_MULTINOMIAL + "\n")
+        notes = {
+            NOTE_ZERO_BASED: model.index_base == 0,
+            NOTE_MULTINOMIAL: softmax,
+            NOTE_BASE_ASSUMED: model.index_base_assumed,
+            NOTE_OFFSET: model.settings.get("offset"),
+        }
+        file.writelines(f"{note}\n" for note, holds in notes.items() if holds)
 
 
 def _solver_name(model: Model) -> str:
@@ -113,9 +117,6 @@ def _write_rows(file: IO[str], positions: list[int], rows: Floats, has_bias: boo
 
 
 def _warn_of_losses(model: Model, softmax: bool) -> None:
-    def warn(message: str) -> None:
-        warnings.warn(message, stacklevel=6)  # the caller of Model.save
-
     if softmax:
         warn(
             "LIBLINEAR has no softmax: it will predict this multinomial model's labels exactly, but other "
@@ -123,6 +124,8 @@ def _warn_of_losses(model: Model, softmax: bool) -> None:
         )
     if model.index_base == 0:
         warn("LIBLINEAR counts features from 1 and this model from 0: add 1 to each index in its data files")
+    if model.settings.get("offset"):
+        warn("LIBLINEAR has no offsets: it will predict as if this model's were all 0")
     if model.covariance is not None:
         warn("LIBLINEAR's format has no place for standard errors; they are left out")
     if model.classes is not None and model.classes.dtype == bool:
@@ -150,6 +153,7 @@ def parse(text: bytes) -> Model:
         raise damaged("a weight is NaN or infinite")
     notes = {word.decode("latin-1") for word in rest[count:]}
     joint = solver == "MCSVM_CS" or NOTE_MULTINOMIAL in notes
+    settings = {"loss": SOLVER_LOSSES[solver], "fit_intercept": bias >= 0, "liblinear_solver": solver}
     return Model(
         loss=SOLVER_LOSSES[solver],
         n_features=n_features,
@@ -159,7 +163,8 @@ def parse(text: bytes) -> Model:
         classes=None if regression else np.sort(labels),
         multi_class=("multinomial" if joint else "ovr") if table.ndim == 2 else None,
         index_base=0 if NOTE_ZERO_BASED in notes else 1,
-        settings={"loss": SOLVER_LOSSES[solver], "fit_intercept": bias >= 0, "liblinear_solver": solver},
+        index_base_assumed=NOTE_BASE_ASSUMED in notes,
+        settings=settings | ({"offset": True} if NOTE_OFFSET in notes else {}),
         tie_order=tie_order,
     )
 

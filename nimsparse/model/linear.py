@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from nimsparse.arrays import Floats
+from nimsparse.arrays import Floats, Mask
+from nimsparse.data.libsvm_array import index_base_of
 from nimsparse.data.validation import checked_matrix
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
 
 # Prediction spreads weights over all columns up to this many numbers (32 MB); beyond, it searches `columns`.
 DENSE_TABLE_LIMIT = 1 << 22
+NOT_GIVEN = -1
 
 
 @dataclass(eq=False, repr=False)
@@ -37,13 +39,19 @@ class Model:
     classes: NDArray[Any] | None = None
     multi_class: str | None = None
     """'multinomial' or 'ovr' for more than two classes."""
-    index_base: int = 0
-    """The index that the training file gave to column 0."""
+    index_base: int = NOT_GIVEN
+    """The index that the training file gave to column 0. If it is not given, 0 is assumed."""
     settings: dict[str, Any] = field(default_factory=dict)
     report: Report | None = None
     covariance: Covariance | None = None
     tie_order: list[int] | None = None
     """Positions in `classes`, the winner of a tie first; None is their own order. Set by LIBLINEAR files."""
+    index_base_assumed: bool = False
+    """Nothing told the model its `index_base`, so a file's features may be matched to the wrong weights."""
+
+    def __post_init__(self) -> None:
+        if self.index_base == NOT_GIVEN:
+            self.index_base, self.index_base_assumed = 0, True
 
     def __repr__(self) -> str:
         classes = "" if self.classes is None else f", {len(self.classes)} classes"
@@ -92,13 +100,17 @@ class Model:
 
         A sparse X may be narrower or wider than the training data; a dense one must be as wide.
         """
+        self._warn_of_mismatches(X, offset)
         X = checked_matrix(X)
         with np.errstate(over="ignore", invalid="ignore"):
             margins = self._sparse_product(X) if sparse.issparse(X) else self._dense_product(X)
             margins += self.intercept
+            finite = np.isfinite(margins)
             if offset is not None:
-                margins += _checked_offset(offset, margins.shape)
-        if not np.isfinite(margins).all():
+                offset = _checked_offset(offset, margins.shape, self.loss)
+                margins += offset
+                finite &= np.isfinite(margins) | (offset == -np.inf)
+        if not finite.all():
             raise DataError("the values are too large for this model: a margin overflows")
         return margins
 
@@ -140,10 +152,20 @@ class Model:
         return int(np.count_nonzero(X.data[self._slots(X.indices) == self.weights.shape[-1]]))
 
     def save(self, path: str | os.PathLike[str], format: str = "json") -> None:
-        """Write the model as 'json' or 'liblinear'. If that fails, an earlier file at `path` stays whole."""
+        """Write the model as 'json' or 'liblinear'; '-' is standard output. A failure leaves an old file whole."""
         from nimsparse.model.files import save_model  # the formats import this module
 
         save_model(self, path, format)
+
+    def _warn_of_mismatches(self, X: Any, offset: ArrayLike | None) -> None:
+        if offset is None and self.settings.get("offset"):
+            warn("the model was fitted with offsets, and none are given (offset=); taking them as 0")
+        if not self.index_base_assumed and index_base_of(X) not in (None, self.index_base):
+            warn(
+                f"X's first column is its file's index {X.index_base}, but the model's is index {self.index_base}, "
+                "and columns are matched by position; if the files count alike, use "
+                f"read_libsvm(path, zero_based={self.index_base == 0})"
+            )
 
     def _kept_covariance(self) -> Covariance:
         if self.covariance is None:
@@ -194,7 +216,10 @@ class Model:
 
 
 def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Floats:
-    """Normal intervals that cover with probability `level`; a last axis holds the two ends."""
+    """Normal intervals that cover with probability `level`; a last axis holds the two ends.
+
+    An infinite error, that of a weight with no finite optimum, gives (-inf, inf).
+    """
     from statistics import NormalDist
 
     if not 0 < level < 1:
@@ -203,13 +228,21 @@ def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Flo
     return np.stack([np.asarray(estimates) - reach, np.asarray(estimates) + reach], axis=-1)
 
 
-def _checked_offset(offset: ArrayLike, shape: tuple[int, ...]) -> Floats:
+def usable_offsets(offset: Floats, loss: str) -> Mask:
+    """Those to predict with: the finite ones, and for Poisson the log of no exposure, whose mean is 0."""
+    return offset < np.inf if loss == "poisson" else np.isfinite(offset)
+
+
+def _checked_offset(offset: ArrayLike, shape: tuple[int, ...], loss: str) -> Floats:
     try:
         values = np.asarray(offset, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise DataError(f"offset must hold numbers: {error}") from None
+    if values.ndim == 0:
+        values = np.broadcast_to(values, shape)
     if values.shape not in (shape, shape[:1]):
         raise DataError(f"offset has shape {values.shape}, but the margins have shape {shape}")
-    if not np.isfinite(values).all():
-        raise DataError(f"offset is NaN or infinite in row {np.argwhere(~np.isfinite(values))[0, 0]}")
+    usable = usable_offsets(values, loss)
+    if not usable.all():
+        raise DataError(f"offset is NaN or infinite in row {np.argwhere(~usable)[0, 0]}")
     return values if values.shape == shape else values[:, None]

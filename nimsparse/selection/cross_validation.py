@@ -184,7 +184,7 @@ def cross_validate(
     """
     grid, scorer, settings = check_arguments(folds, score, rule, penalties, l1_ratio, min_ratio, **options)
     with threads(settings.n_threads):
-        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset)
+        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
         if rows.n_features == 0:
             raise DataError("X has no features, so there is no penalty to choose")
         task = PathTask(rows, settings, coding)
@@ -205,7 +205,7 @@ def cross_validate(
                 yield model
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
-            training = MemoryRows(block.take(train), rows.n_features, rows.columns)
+            training = MemoryRows(block.take(train), rows.n_features, rows.columns, rows.index_base)
             fold = PathTask(training, replace(settings, class_weight=None, covariance=False))
             held_out, models = block.take(test), fits(fold, None, index + 1)
             return [held_out_score(scorer, _on_columns(model, rows.columns), held_out) for model in models]

@@ -1,11 +1,13 @@
 """Which rows each fold trains on, and which it holds out."""
 
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import AnyArray, Floats, Integers, Mask
+from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse.data.validation import require_present
 from nimsparse.errors import DataError, OptionError
 
 Split = tuple[Integers, Integers]
@@ -22,10 +24,10 @@ def make_splits(folds: Any, counted: Mask, strata: Floats | None, seed: int) -> 
         entries = list(folds)
     except TypeError:
         raise OptionError(f"{FORMS}; got {folds!r}") from None
-    if entries and not np.isscalar(entries[0]):
+    if entries and not _is_label(entries[0]):
         splits = [_checked_split(entry, len(counted)) for entry in entries]
     else:
-        splits = _labelled(np.asarray(entries), len(counted))
+        splits = _labelled(entries, len(counted))
     splits = [(train[counted[train]], test[counted[test]]) for train, test in splits]
     if len(splits) < 2:
         raise OptionError("cross-validation needs at least two folds")
@@ -52,10 +54,24 @@ def _drawn(count: int, rows: Integers, strata: Floats | None, seed: int) -> list
     return [(rows[labels != fold], rows[labels == fold]) for fold in range(count)]
 
 
-def _labelled(labels: AnyArray, n_rows: int) -> list[Split]:
-    if labels.shape != (n_rows,):
+def _is_label(entry: Any) -> bool:
+    """A single value such as a date, or a tuple of them such as (year, site)."""
+    parts = entry if isinstance(entry, tuple) else (entry,)
+    return all(isinstance(part, str | bytes) or not np.iterable(part) for part in parts)
+
+
+def _labelled(labels: list[Any], n_rows: int) -> list[Split]:
+    if len(labels) != n_rows:
         raise OptionError(f"{FORMS}; got {len(labels)} labels for {n_rows} rows")
-    names, codes = np.unique(labels, return_inverse=True)
+    require_present(labels, "folds")
+    try:
+        names = list(dict.fromkeys(labels))
+    except TypeError:
+        raise OptionError(FORMS) from None
+    with suppress(TypeError):  # labels that have no order keep that of their first rows
+        names = sorted(names)
+    fold_of = {name: fold for fold, name in enumerate(names)}
+    codes = np.array([fold_of[label] for label in labels])
     return [(np.flatnonzero(codes != fold), np.flatnonzero(codes == fold)) for fold in range(len(names))]
 
 

@@ -1,6 +1,5 @@
 """`fit_path`: one model for each of many penalties, each fit starting from the last."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nimsparse.arrays import Floats, Integers, Mask
-from nimsparse.errors import ConvergenceWarning, OptionError
+from nimsparse.errors import ConvergenceWarning, OptionError, warn
 from nimsparse.fitting import memory_rows
 from nimsparse.model.linear import Model
 from nimsparse.options import FitOptions
@@ -97,7 +96,7 @@ def warn_once(trouble: str | None, penalties: Floats, converged: Mask) -> None:
     if trouble:
         unproven = penalties[~converged]
         message = f"at {len(unproven)} of {len(penalties)} penalties, from {unproven[0]:.3g} down, {trouble}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
 
 
 def fit_path(
@@ -124,7 +123,7 @@ def fit_path(
     """
     grid, settings = Grid(penalties, l1_ratio, min_ratio), path_options(options)
     with threads(settings.n_threads):
-        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset)
+        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
         task = PathTask(rows, settings, coding)
         values, start = grid.lay_out(task, rows, coding)
         path = PenaltyPath(values, l1_ratio, list(task.solve_along(grid, values, start)))

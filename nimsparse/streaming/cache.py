@@ -7,7 +7,6 @@ import os
 import re
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import IO, Any
 from nimsparse.data.stored_array import ArrayWriter, DamagedCacheError, named_errors
 from nimsparse.data.stored_rows import MANIFEST, StoredRows, load_rows
 from nimsparse.data.text_source import source_name, stored_size
-from nimsparse.errors import DataError
+from nimsparse.errors import DataError, warn
 
 MOUNTS = Path("/proc/self/mounts")
 # By convention for large temporary files, and on a disk even where /tmp is in memory.
@@ -124,7 +123,7 @@ class KeptCache:
                 except DamagedCacheError as error:
                     fault = error
             if fault is not None:
-                warnings.warn(f"{fault}; building the cache again", stacklevel=2)
+                warn(f"{fault}; building the cache again")
             return self._built(build, stamps)
 
     def _built(self, build: Builder, stamps: Stamps) -> StoredRows:

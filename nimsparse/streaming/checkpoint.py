@@ -2,12 +2,14 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 
 from nimsparse.atomic import check_writable
 from nimsparse.data import _pages
 from nimsparse.errors import ModelFileError, OptionError
 from nimsparse.model.files import load_model
 from nimsparse.model.linear import Model
+from nimsparse.streams import is_dash
 
 MARK = "checkpoint"
 
@@ -17,6 +19,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Refuses, before any work, a file that cannot be written or that is not a checkpoint."""
+        path = Path(path) if is_dash(path) else path  # a checkpoint is read again, so it is never a stream
         self.path, name = path, os.fspath(path)
         check_writable(path)
         self.latest: Model | None = None

@@ -16,7 +16,7 @@ from nimsparse.native._team import team_size
 from nimsparse.native.machine import SMALL_BYTES
 from nimsparse.objective.losses import loss_named
 from nimsparse.streaming.request import Request
-from nimsparse.streaming.row_numbers import RowNumbers
+from nimsparse.streaming.row_numbers import in_step
 
 # Rows are read directly while they take less than this share of the room; dropping columns may copy them.
 DIRECT_SHARE = 0.5
@@ -106,6 +106,6 @@ def rows_in_memory(request: Request) -> MemoryRows | None:
     else:
         rows = _planned_rows(request, X, y)
     if rows is not None and request.per_row:
-        numbers = {name: RowNumbers(name, given, len(y)).all() for name, given in request.per_row.items()}
+        (numbers,) = in_step(request.per_row, [len(y)])
         rows.block = replace(rows.block, weights=numbers.get("sample_weight"), offset=numbers.get("offset"))
     return rows

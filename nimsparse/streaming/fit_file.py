@@ -33,7 +33,7 @@ def fit_file(
     """Fit LIBSVM files as `fit` would fit `read_libsvm`'s arrays, whether or not they fit in memory.
 
     Args:
-        path, zero_based, n_features: As for `read_libsvm`: one source or several, compressed or not.
+        path, zero_based, n_features: As for `read_libsvm`: one source, several or a folder, compressed or not.
         memory_limit: A bound on the whole process's peak resident memory, in bytes or as '400MB' or '2GiB'.
             By default, the memory that is available, container limits included.
         cache: A folder in which the parsed rows are kept for later calls. By default they are temporary.
@@ -50,7 +50,7 @@ def fit_file(
         MemoryLimitError: The limit cannot be met. The message gives the least that would do.
     """
     checked = FitOptions.from_keywords(options)
-    sources, base = source_list(path, checked.n_threads), declared_base(zero_based)
+    sources, base = source_list(path, checked.n_threads), declared_base(zero_based, checked.index_base)
     n_features = None if n_features is None else whole_number("n_features", n_features, 0)
     asked = None if memory_limit is None else parse_size(memory_limit)
     per_row = {"sample_weight": sample_weight, "offset": offset}

@@ -6,6 +6,7 @@ The allowances are upper bounds on measured peaks; `python -m asv_bench.scale` t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,10 @@ class FitPlan:
         multinomial = options.loss == "logistic" and options.multi_class != "ovr"
         self._n_outputs = n_vectors if multinomial else 1
         self._size = (shape.n_columns + 1) * self._n_outputs
-        model_size = (shape.n_columns + 1) * n_vectors
+        # Bounds and factors for each feature are among the model's settings.
+        sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
+        listed = sum(map(length_hint, (*sides, options.penalty_factor)))
+        model_size = (shape.n_columns + 1) * n_vectors + listed
         self._saving = _runtime_bytes() + (MODEL_BYTES + SAVING_BYTES) * model_size
         self._fixed = _runtime_bytes() + self._dense_bytes()
         self._fixed += (WEIGHT_BYTES + LANE_BYTES * team_size()) * self._size

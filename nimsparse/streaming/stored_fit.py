@@ -1,7 +1,6 @@
 """Fit by way of stored rows: parse once, then stream the rows, or map them all if they fit."""
 
 import time
-import warnings
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -19,14 +18,14 @@ from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.stored_array import ArrayWriter, DamagedCacheError
 from nimsparse.data.stored_rows import Shape, StoredRows
 from nimsparse.data.text_source import source_name
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses import loss_named
 from nimsparse.streaming.cache import KeptCache, Scratch, Stamps
 from nimsparse.streaming.disk_rows import DiskRows, StatePool, middle_segment
 from nimsparse.streaming.plan import FitPlan, ReadingPlan
 from nimsparse.streaming.request import Request
-from nimsparse.streaming.row_numbers import RowNumbers
+from nimsparse.streaming.row_numbers import in_step
 
 # The least limit depends on the width, so a refusal first reads on for this long to learn it.
 SURVEY_SECONDS = 2.0
@@ -60,7 +59,7 @@ class StoredFit:
             scratch = Scratch(files, root)
             if root is None or not Stamps(request.sources).covers_all:
                 if root is not None:
-                    warnings.warn("a pipe cannot be recognised again, so its cache is not kept", stacklevel=3)
+                    warn("a pipe cannot be recognised again, so its cache is not kept")
                 return self._fit(self._parse(scratch.new_array), scratch, reused=False)
             cache = KeptCache(files, root, request.sources, request.base)
             try:
@@ -137,11 +136,11 @@ class StoredFit:
         plan = self.plan(shape, stored.classes, middle_segment(stored))
         if not self.fits(plan):
             raise plan.refusal(self.limit, self.reading)
-        for name, given in self.request.per_row.items():
-            numbers, writer = RowNumbers(name, given, shape.n_rows), scratch.new_array(name)
-            for count in np.diff(stored.row_bounds).tolist():
-                writer.append(numbers.take(count))
-            numbers.require_finished()
+        writers = {name: scratch.new_array(name) for name in self.request.per_row}
+        for numbers in in_step(self.request.per_row, np.diff(stored.row_bounds).tolist()):
+            for name, writer in writers.items():
+                writer.append(numbers[name])
+        for name, writer in writers.items():
             stored.arrays[name] = writer.finish(np.float64, stored.row_bounds)
         rows: RowSource
         if max(shape.n_entries, shape.n_rows) < MAX_NARROW and plan.held_need() <= room:

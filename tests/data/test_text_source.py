@@ -108,3 +108,17 @@ def test_failures_outside_the_data_keep_their_type(tmp_path):
         read_libsvm(io.StringIO(TEXT))
     with pytest.raises(TypeError, match="expected a path"):
         read_libsvm(3)
+
+
+def test_a_folder_is_its_visible_files_in_order(tmp_path):
+    files = {
+        "part-10": b"3 1:1\n",
+        "part-2.gz": gzip.compress(b"2 0:1\n"),
+        "part-3": b"",
+        "day=1/part-0": b"1 2:1",
+    }
+    for name, data in (files | {"_SUCCESS": b"{}", ".part-10.crc": b"crc\0", "_temporary/0": b"9"}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(data)
+    X, y = read_libsvm(tmp_path)
+    assert (y.tolist(), X.indices.tolist()) == ([1, 2, 3], [2, 0, 1])

@@ -154,8 +154,9 @@ def test_missing_and_empty_files_give_the_local_errors(client, tmp_path, monkeyp
             lambda name=name: distributed.fit(client, name),
             lambda name=name: nimsparse.read_libsvm(name),
         )
+    os.mkfifo(tmp_path / "pipe")
     with pytest.raises(DataError, match="only regular files"):
-        distributed.fit(client, tmp_path)
+        distributed.fit(client, tmp_path / "pipe")
 
 
 def test_rows_without_features_fit_the_intercept(client, tmp_path):
@@ -321,3 +322,31 @@ def test_a_worker_with_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(nimsparse, "__version__", "0.0.0")
     with pytest.raises(OptionError, match="install the same on all"):
         distributed.fit(client, "a.svm")
+
+
+def test_a_folder_of_part_files(client, tmp_path):
+    X, y = sample()
+    written(tmp_path / "_SUCCESS", "{}")
+    written(tmp_path / "part-0", text_of(X[:150], y[:150]))
+    written(tmp_path / "part-1", text_of(X[150:], y[150:]))
+    assert_same_fit(distributed.fit(client, tmp_path), nimsparse.fit(X, y))
+
+
+def test_an_array_carries_its_index_base_or_is_told(client, tmp_path):
+    X, y = nimsparse.read_libsvm(written(tmp_path / "rows", text_of(*sample(), base=0)))
+    cases = [(X, None, (0, False)), (X.toarray(), 0, (0, False)), (X.toarray(), None, (1, True))]
+    for rows, told, expected in cases:
+        model = distributed.fit(client, lazy(rows, (100, 5)), y=y, index_base=told)
+        assert (model.index_base, model.index_base_assumed) == expected
+
+
+def test_missing_values_are_treated_as_in_a_local_fit(client):
+    X, y = sample()
+    rows, weights = lazy(X, (100, -1)), np.arange(400) % 3
+    offset = np.where(weights, 0.5, -np.inf)
+    local = nimsparse.fit(X, y, sample_weight=weights, offset=offset)
+    assert_same_fit(distributed.fit(client, rows, y=y, sample_weight=weights, offset=lazy(offset, 70)), local)
+    labels = ["no", "yes"] * 199 + [np.nan, "no"]
+    for given in (labels, lazy(np.array(labels, object), 70)):
+        with pytest.raises(DataError, match=r"y\[398\] is nan"):
+            distributed.fit(client, rows, y=given)

@@ -41,7 +41,16 @@ def with_everything():
 
 
 def assert_same_model(found, expected):
-    for name in ("loss", "n_features", "multi_class", "index_base", "settings", "report", "tie_order"):
+    for name in (
+        "loss",
+        "n_features",
+        "multi_class",
+        "index_base",
+        "index_base_assumed",
+        "settings",
+        "report",
+        "tie_order",
+    ):
         assert getattr(found, name) == getattr(expected, name), name
     for name in ("used_columns", "weights", "intercept", "classes"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), name, strict=True)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -153,3 +154,11 @@ def test_a_small_file_cannot_claim_all_memory():
 def test_an_editors_byte_order_mark_and_line_ends_do_no_harm(tmp_path):
     (tmp_path / "m").write_bytes(b"\xef\xbb\xbf\r\n" + VERSION_1.read_bytes().replace(b"\n", b"\r\n"))
     assert_same_model(load_model(tmp_path / "m"), with_everything())
+
+
+def test_passes_are_kept(tmp_path):
+    model = with_everything()
+    history = [replace(record, passes=3.5) for record in model.report.history]
+    model.report = replace(model.report, passes=7.0, history=history)
+    model.save(tmp_path / "m")
+    assert load_model(tmp_path / "m").report == model.report

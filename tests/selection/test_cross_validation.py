@@ -1,6 +1,8 @@
+import datetime
 import io
 import pickle
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -188,3 +190,26 @@ def test_the_plot_shows_the_scores_and_the_largest_weights_under_their_names(pen
     largest = np.abs(result.model.coef).argmax()
     assert weights.get_legend().get_texts()[0].get_text() == names[largest]
     assert any(np.array_equal(line.get_ydata(), result.path.coefs[:, largest]) for line in weights.lines)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (datetime.date(2024, 1, 1), datetime.date(2024, 1, 2)),
+        (datetime.datetime(2024, 1, 1), datetime.datetime(2024, 1, 2)),
+        (Decimal(1), Decimal(2)),
+        ((2024, "a"), (2024, "b")),
+        (object(), object()),
+    ],
+)
+def test_any_value_can_label_a_fold(pair):
+    result = nimsparse.cross_validate(
+        np.eye(4), np.arange(4), loss="squared", penalties=[0.1], folds=pair * 2
+    )
+    assert [test.tolist() for _, test in result.splits] == [[0, 2], [1, 3]]
+
+
+@pytest.mark.parametrize("missing", [None, np.nan, np.datetime64("NaT", "D")])
+def test_a_missing_fold_label_is_named(missing):
+    with pytest.raises(nimsparse.DataError, match=r"folds\[2\] is .*missing"):
+        nimsparse.cross_validate(np.eye(4), np.arange(4), loss="squared", folds=["a", "b", missing, "a"])

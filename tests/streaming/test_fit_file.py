@@ -220,3 +220,28 @@ def test_public_sets(name, data_path, streamed, monkeypatch):
     model = fit_file(data_path(name), cache="cache")
     expected = nimsparse.fit(*read_libsvm(data_path(name)))
     assert model.report.objective == pytest.approx(expected.report.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("cache", [None, "cache"])
+@pytest.mark.parametrize("as_file", [False, True])
+def test_an_offset_need_not_be_finite_in_a_row_of_weight_zero(cache, as_file, example, streamed):
+    weights, offset = np.arange(400) % 3, np.linspace(-1, 1, 400)
+    example()
+    finite = offset.copy()
+    offset[[0, 3, 399]] = -np.inf, np.nan, np.inf
+    np.savetxt("offsets", offset, header="no information\n")
+    given = "offsets" if as_file else offset
+    model = fit_file("train", offset=given, sample_weight=weights, cache=cache)
+    assert_same_fit(model, "train", offset=finite, sample_weight=weights)
+    weights[399] = 1
+    with pytest.raises(DataError, match="line 402: the offset inf" if as_file else r"offset\[399\] is inf"):
+        fit_file("train", offset=given, sample_weight=weights, cache=cache)
+
+
+@pytest.mark.parametrize("cache", [None, "cache"])
+def test_a_folder_of_part_files(cache, example):
+    os.mkdir("parts")
+    parts = [example(f"parts/part-{k}", seed=k) for k in range(2)]
+    assert_same_fit(fit_file("parts", cache=cache), parts)
+    parts.append(example("parts/part-2", seed=2))
+    assert_same_fit(fit_file("parts", cache=cache), parts)
