@@ -67,6 +67,11 @@ class Run:
         """One for each record of the history."""
         return [self.relative(max(record.objective - self.optimum, 0.0)) for record in self.report.history]
 
+    @property
+    def passes(self) -> list[float]:
+        """One for each record. Epochs differ too much between solvers to compare their work by."""
+        return [record.epoch if record.passes is None else record.passes for record in self.report.history]
+
 
 def compare(
     data: DataFiles,
@@ -90,12 +95,13 @@ def compare(
     reading: DataOptions,
     tol: Tolerance = 1e-8,
     max_epochs: Annotated[
-        int, option("--max-epochs", value="N", help="Stop each solver after N passes.", panel="Solver")
+        float,
+        option("--max-epochs", value="N", help="Stop after N epochs, each one pass or more.", panel="Solver"),
     ] = 50,
     threads: Threads = None,
     seed: Seed = 0,
 ) -> None:
-    """Race solvers on one problem: error against epochs and seconds."""
+    """Race solvers on one problem: error against passes over the data, and seconds."""
     arguments = modelling.arguments() | penalty.arguments() | {"n_threads": threads, "seed": seed}
     limits = {"tol": tol, "max_epochs": max_epochs}
     check_fit_arguments(arguments | limits)
@@ -173,6 +179,7 @@ def _show(runs: list[Run]) -> None:
             run.name,
             "yes" if run.report.converged else "no",
             f"{round(run.report.epochs, 1):g}",
+            f"{round(run.passes[-1], 1):g}",
             duration(run.report.history[-1].seconds),
             f"{run.report.objective:#.12g}",
             f"{min(run.errors):.1e}",
@@ -180,19 +187,25 @@ def _show(runs: list[Run]) -> None:
         ]
         for run in runs
     ]
-    show_table(["solver", "converged", "epochs", "time", "objective", "rel. error", "rel. gap"], rows, left=2)
+    show_table(
+        ["solver", "converged", "epochs", "passes", "time", "objective", "rel. error", "rel. gap"],
+        rows,
+        left=2,
+    )
 
 
 def _write_csv(runs: list[Run]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["solver", "epoch", "seconds", "objective", "relative_error", "gap"])
+    writer.writerow(["solver", "epoch", "seconds", "objective", "relative_error", "gap", "passes"])
     for run in runs:
-        for record, error in zip(run.report.history, run.errors, strict=True):
-            writer.writerow([run.name, record.epoch, record.seconds, record.objective, error, record.gap])
+        for record, error, passes in zip(run.report.history, run.errors, run.passes, strict=True):
+            writer.writerow(
+                [run.name, record.epoch, record.seconds, record.objective, error, record.gap, passes]
+            )
 
 
 def _draw(runs: list[Run], title: str, tol: float) -> Any:
-    figure, (by_epoch, by_time) = new_figure(title, share_y=True)
+    figure, (by_work, by_time) = new_figure(title, share_y=True)
     floor = max(tol * PLOTTED_BELOW_TOLERANCE, ROUNDING)
     for position, run in enumerate(runs):
         history, errors = run.report.history, [max(error, floor) for error in run.errors]
@@ -200,17 +213,19 @@ def _draw(runs: list[Run], title: str, tol: float) -> Any:
             "markevery": 1 + len(history) // MARKERS_A_LINE,
             "zorder": 3 + len(runs) - position,
         }
-        label = f"{run.name}: {counted(float(run.report.epochs), 'epoch')}, {duration(history[-1].seconds)}"
-        by_epoch.plot(
-            [record.epoch for record in history],
+        label = (
+            f"{run.name}: {counted(float(run.passes[-1]), 'pass', 'passes')}, {duration(history[-1].seconds)}"
+        )
+        by_work.plot(
+            run.passes,
             errors,
             label=label + ("" if run.report.converged else " (stopped)"),
             **style,
         )
         by_time.plot([record.seconds for record in history], errors, **style)
-    by_epoch.set(yscale="log", xlabel="epochs", ylabel="relative error of the objective")
-    by_epoch.set_xlim(left=0)
-    by_epoch.xaxis.get_major_locator().set_params(integer=True)
+    by_work.set(yscale="log", xlabel="passes over the data", ylabel="relative error of the objective")
+    by_work.set_xlim(left=0)
+    by_work.xaxis.get_major_locator().set_params(integer=True)
     by_time.set_xlabel("seconds")
     times = [run.report.history[-1].seconds for run in runs]
     if max(times) > LINEAR_TIME_RANGE * min(times) > 0:
@@ -219,7 +234,7 @@ def _draw(runs: list[Run], title: str, tol: float) -> Any:
     else:
         by_time.set_xlim(left=0)
     if tol > floor:
-        for panel in (by_epoch, by_time):
+        for panel in (by_work, by_time):
             panel.axhline(tol, color=INK, linestyle=":", linewidth=1)
         by_time.text(1.01, tol, "tol", color=INK, va="center", transform=by_time.get_yaxis_transform())
     figure.legend(loc="outside lower center", ncols=2 if len(runs) == 4 else min(len(runs), 3), frameon=False)

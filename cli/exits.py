@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from enum import IntEnum
+from functools import cache
 from typing import Any
 
 import typer
@@ -29,9 +30,10 @@ class Exit(IntEnum):
 
 def exit_code_of(command: Callable[[], int | None]) -> int:
     """Run `command`, showing its warnings and any failure that a user can cause as single lines."""
+    show_once = cache(show_warning)  # options are checked twice, and rows are predicted block by block
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: show_warning(with_flags(message))
+        warnings.showwarning = lambda message, *_, **__: show_once(with_flags(message))
         try:
             code = command() or Exit.DONE
             sys.stdout.flush()

@@ -25,7 +25,7 @@ from .options import (
     examples,
     option,
 )
-from .paths import STANDARD_STREAM, check_paths, default_model_path, names_of
+from .paths import STANDARD_STREAM, check_paths, default_model_path, names_of, read_model, require_one_reader
 from .progress import Progress
 from .summary import model_facts, show_json
 from .terminal import counted, show_facts, show_warning
@@ -161,10 +161,13 @@ def fit(
         raise OptionError("with --offsets, the rows of --test need offsets too: add --test-offsets")
     arguments = modelling.arguments() | penalty.arguments()
     scale.check(data, reading)
-    check_paths([*data, *reading.files, test, test_offsets], [output, scale.checkpoint])
+    here, on_workers = (data, []) if scale.scheduler is None else ([], data)
+    inputs = [*here, *reading.files, test, test_offsets]
+    check_paths(inputs, [output, scale.checkpoint], on_workers)
+    require_one_reader([*inputs, warm_start])  # the output may replace the warm start
     arguments |= solving.arguments() | {"covariance": "sandwich" if sandwich else std_errors}
     if warm_start is not None:
-        arguments["warm_start"] = nimsparse.load_model(warm_start)
+        arguments["warm_start"] = read_model(warm_start)
     check_fit_arguments(arguments)
 
     if format is Format.liblinear:
@@ -174,9 +177,7 @@ def fit(
     else:
         model, facts = _fit_here(data, reading, scale, arguments, format, quiet)
     assert model.report is not None
-    if reading.offsets is not None:
-        model.settings.setdefault("offset", True)  # so that `predict` can ask for them
-    model.save("/dev/stdout" if output == STANDARD_STREAM else output, format.value)
+    model.save(str(output), format.value)
     stream = sys.stderr if output == STANDARD_STREAM else sys.stdout
     if not (as_json or quiet):
         show_facts([*facts, *model_facts(model), ("Model", str(output))], stream)
@@ -232,18 +233,16 @@ def _fit_here(
             facts["Resumed"] = f"from {scale.checkpoint}"
         progress.title, progress.detail, progress.fraction = "Fitting", "", None
 
-    sample_weight, offset = (path and str(path) for path in reading.files)
     with Progress(f"Reading {names_of(data)}", quiet) as progress:
         model = nimsparse.fit_file(
             [str(path) for path in data],
             memory_limit=scale.memory_limit,
             cache=scale.cache,
             checkpoint=scale.checkpoint,
-            sample_weight=sample_weight,
-            offset=offset,
             reading=progress.reading,
             on_read=on_read,
             progress=progress.fitting,
+            **reading.per_row,
             **reading.reader_arguments(),
             **arguments,
         )
@@ -256,11 +255,9 @@ def _fit_on_cluster(
     from nimsparse import distributed
     from nimsparse.streaming.row_numbers import read_numbers
 
-    per_row = {
-        name: read_numbers(name, str(path))
-        for name, path in zip(("sample_weight", "offset"), reading.files, strict=True)
-        if path is not None
-    }
+    per_row: dict[str, Any] = {}
+    for name, path in reading.per_row.items():
+        per_row[name] = read_numbers(name, path, per_row.get("sample_weight"))
     with (
         Progress("Fitting on workers", quiet) as progress,
         distributed.connect(scale.scheduler, scale.workers) as client,

@@ -1,6 +1,7 @@
 """Read a command's training rows, and the files of one number a row that go with them."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import nimsparse
-from nimsparse.streaming.row_numbers import RowNumbers
+from nimsparse.model.linear import usable_offsets
+from nimsparse.streaming.row_numbers import RowNumbers, in_step
 
 from .options import DataOptions
 from .paths import names_of
@@ -56,23 +58,20 @@ def read_training_data(
             progress=progress.reading,
             **options.reader_arguments(),
         )
-        per_row = {
-            name: RowNumbers(name, str(path), len(y)).all()
-            for name, path in zip(("sample_weight", "offset"), options.files, strict=True)
-            if path is not None
-        }
+        (per_row,) = in_step(options.per_row, [len(y)])
     return TrainingData(X, y, per_row)
 
 
 class NumberFile:
     """Offsets, handed out as the data's rows arrive, since their count is not known beforehand."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, loss: str) -> None:
+        self._usable = partial(usable_offsets, loss=loss)
         self._numbers = RowNumbers("offset", str(path), 0)
 
     def take(self, count: int) -> NDArray[np.float64]:
         self._numbers.n_rows += count
-        return self._numbers.take(count)
+        return self._numbers.take(count, usable=self._usable)
 
     def check_finished(self) -> None:
         self._numbers.require_finished()

@@ -60,7 +60,7 @@ def _solver_names(incomplete: str) -> list[str]:
 DataFiles = Annotated[
     list[Path],
     typer.Argument(
-        metavar="DATA", help="LIBSVM files, plain or compressed; - is standard input.", readable=False
+        metavar="DATA", help="LIBSVM files or folders of them; - is standard input.", readable=False
     ),
 ]
 ModelFile = Annotated[
@@ -125,6 +125,12 @@ class DataOptions:
     def files(self) -> list[Path | None]:
         return [self.sample_weights, self.offsets]
 
+    @property
+    def per_row(self) -> dict[str, Any]:
+        """The files that were given, under the names of `nimsparse.fit_file`'s arguments."""
+        named = zip(("sample_weight", "offset"), self.files, strict=True)
+        return {name: str(path) for name, path in named if path is not None}
+
     def reader_arguments(self) -> dict[str, Any]:
         return {
             "n_features": self.n_features,
@@ -169,8 +175,6 @@ class ModelOptions:
         """Keyword arguments for `nimsparse.fit`."""
         lower = -math.inf if self.lower_bound is None else self.lower_bound
         upper = math.inf if self.upper_bound is None else self.upper_bound
-        if lower > upper:
-            raise OptionError(f"--lower-bound {lower:g} is above --upper-bound {upper:g}")
         return {
             "loss": self.loss.value,
             "fit_intercept": not self.no_intercept,
@@ -212,22 +216,6 @@ class PenaltyOptions:
         option("--norm", value="P", help="The ball's norm: 1, 2 (default) or inf.", panel="Penalty"),
     ] = None
 
-    def __post_init__(self) -> None:
-        if self.cost is not None and (self.l1 is not None or self.l2 is not None):
-            raise OptionError(
-                "-c sets the penalty itself: give -c (with --l1-ratio for l1), or --l1 and --l2"
-            )
-        if self.l1_ratio is not None and self.cost is None:
-            raise OptionError("--l1-ratio splits the penalty that -c sets; add -c, or give --l1 and --l2")
-        if self.norm is not None and self.radius is None:
-            raise OptionError("--norm is the norm of the ball; add --radius")
-        for name, value in (("--l1", self.l1), ("--l2", self.l2)):
-            if value is not None and not 0 <= value < math.inf:
-                raise OptionError(f"{name} must be finite and at least 0; got {value}")
-        for name, value in (("-c", self.cost), ("--radius", self.radius)):
-            if value is not None and not value > 0:
-                raise OptionError(f"{name} must be above 0; got {value}")
-
     def arguments(self) -> dict[str, Any]:
         norm = {Norm.one: 1, Norm.two: 2, Norm.infinity: math.inf}[self.norm or Norm.two]
         penalty = {"l1": self.l1, "l2": self.l2, "C": self.cost, "l1_ratio": self.l1_ratio}
@@ -257,8 +245,10 @@ class SolverOptions:
     ] = None
     tol: Tolerance = 1e-8
     max_epochs: Annotated[
-        int | None,
-        option("--max-epochs", value="N", help="Give up after N passes over the data.", panel="Solver"),
+        float | None,
+        option(
+            "--max-epochs", value="N", help="Give up after N epochs, each one pass or more.", panel="Solver"
+        ),
     ] = None
     threads: Threads = None
     seed: Seed = 0

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ from nimsparse import OptionError
 from .options import DataFiles, ModelFile, Quiet, examples, option
 from .paths import check_paths, names_of, open_output, read_model
 from .progress import Progress
+from .summary import warn_of_assumed_base
 from .terminal import is_terminal, label_text, show_facts, show_warning
 
 if TYPE_CHECKING:
@@ -34,6 +36,9 @@ def predict(
         Path | None,
         option("--offsets", value="FILE", help="An offset for each row, one a line.", readable=False),
     ] = None,
+    zero_based: Annotated[
+        bool | None, option("--zero-based/--one-based", help="The data's first index (default: the model's).")
+    ] = None,
     threads: Annotated[int | None, option("--threads", value="N", help="Threads to read with.")] = None,
     quiet: Quiet = False,
 ) -> None:
@@ -48,8 +53,9 @@ def predict(
         raise OptionError(
             f"--proba needs a logistic model, and this one's loss is {model.loss}; try --margins"
         )
-    if offsets is None and model.settings.get("offset"):
-        show_warning("the model was fitted with offsets, and none are given (--offsets); taking them as 0")
+    if zero_based is not None:
+        model = replace(model, index_base=0 if zero_based else 1, index_base_assumed=False)
+    warn_of_assumed_base(model, "if the data counts otherwise, say so with --zero-based or --one-based")
     scorer, lines_of = Scorer(model), _formatter(model, proba, margins)
     # A progress line would be torn by predictions scrolling past it.
     hidden = quiet or (output in (None, Path("-")) and is_terminal(sys.stdout))

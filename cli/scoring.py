@@ -29,7 +29,9 @@ class Scorer:
         self._block_bytes = block_bytes or BLOCK_BYTES
         # Blocks keep the file's own indices; moving the model to them is cheaper than moving each block.
         base = model.index_base
-        self.model = replace(model, columns=model.used_columns + base, n_features=model.n_features + base)
+        self.model = replace(
+            model, columns=model.used_columns + base, n_features=model.n_features + base, index_base=0
+        )
         self.rows = 0
         self.unseen_values = 0
         self.uses_index_below_base = False
@@ -42,7 +44,7 @@ class Scorer:
     def margins(
         self, data: list[Path], offsets: Path | None, threads: int | None, progress: Progress
     ) -> Iterator[Floats]:
-        numbers = None if offsets is None else NumberFile(offsets)
+        numbers = None if offsets is None else NumberFile(offsets, self.model.loss)
         step = max(1, MARGINS_AT_ONCE // np.size(self.model.intercept))
         blocks = nimsparse.iter_libsvm(
             [str(path) for path in data],
@@ -84,7 +86,7 @@ class Scorer:
         self._target_spread += float(len(y) * y.var() + shift * shift * self.rows * share)
         self._target_mean += float(shift * share)
         if self.model.loss == "poisson":
-            self._deviance += float(2 * (y * (np.log(np.where(y == 0, 1, y)) - margins) - y + means).sum())
+            self._deviance += float(2 * (np.where(y == 0, 0, y * (np.log(y) - margins)) - y + means).sum())
 
     def metrics(self) -> dict[str, Any]:
         found: dict[str, Any] = {"rows": self.rows, "unseen_values": self.unseen_values}

@@ -4,7 +4,7 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
-from .terminal import counted, duration
+from .terminal import counted, duration, label_text, show_warning
 
 if TYPE_CHECKING:
     from nimsparse import Model, Report
@@ -21,12 +21,33 @@ def problem_text(model: "Model") -> str:
     if settings.get("radius"):
         limits.append(f"{float(settings.get('norm', 2)):g}-norm at most {settings['radius']:.4g}")
     parts += limits or ["no penalty"]
+    if "penalty_factor" in settings:
+        parts.append("penalty factors")
+    for word, side in zip(("least", "most"), settings.get("bounds", ()), strict=False):
+        if side is not None:
+            parts.append(
+                f"weights at {word} " + ("their bounds" if isinstance(side, list) else f"{side:.4g}")
+            )
+    if factors := settings.get("class_weight"):
+        listed = factors if factors == "balanced" else " ".join(f"{label_text(c)}={w:g}" for c, w in factors)
+        parts.append(f"class weights {listed}")
+    if settings.get("offset"):
+        parts.append("offsets")
     return ", ".join(parts if settings.get("fit_intercept", True) else [*parts, "no intercept"])
+
+
+def warn_of_assumed_base(model: "Model", advice: str) -> None:
+    if model.index_base_assumed:
+        show_warning(
+            f"the model does not know its index base, and assumes that features count from {model.index_base}; {advice}"
+        )
 
 
 def result_text(report: "Report") -> str:
     outcome = "converged in" if report.converged else "NOT converged after"
-    return f"{report.solver}, {outcome} {counted(float(report.epochs), 'epoch')}, {duration(report.seconds)}"
+    passes = "" if report.passes is None else f" ({counted(float(report.passes), 'pass', 'passes')})"
+    work = counted(float(report.epochs), "epoch") + passes
+    return f"{report.solver}, {outcome} {work}, {duration(report.seconds)}"
 
 
 def model_facts(model: "Model") -> list[tuple[str, str]]:

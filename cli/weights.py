@@ -10,7 +10,8 @@ from nimsparse import OptionError
 
 from .options import ModelFile, examples, option
 from .paths import read_model
-from .terminal import label_text, show_table, spreadsheet_text, styled
+from .summary import warn_of_assumed_base
+from .terminal import label_text, show_table, show_warning, spreadsheet_text, styled
 
 if TYPE_CHECKING:
     from nimsparse import Model
@@ -29,6 +30,14 @@ class Entry(NamedTuple):
     numbers: list[float]
     """The weight and, where the model has them, its standard error and the ends of its interval."""
 
+    @property
+    def is_finite(self) -> bool:
+        return math.inf not in self.numbers[1:2]
+
+    @property
+    def has_bar(self) -> bool:
+        return self.feature != INTERCEPT and self.is_finite
+
 
 def weights(
     model_file: ModelFile,
@@ -46,6 +55,7 @@ def weights(
     if not 0 < level < 1:
         raise OptionError(f"--level must lie between 0 and 1, such as 0.95; got {level}")
     model = read_model(model_file)
+    warn_of_assumed_base(model, "to tell it, fit it with index_base=0 or 1")
     entries = _entries(model, top, level)
     if as_csv:
         _write_csv(model, entries)
@@ -99,11 +109,14 @@ def _show(model: "Model", entries: list[Entry], level: float) -> None:
         for label, feature, numbers in entries
     ]
     show_table(header[first:], rows, left=1 - first, tails=lambda room: _bars(entries, room))
+    if not all(entry.is_finite for entry in entries):
+        sys.stdout.flush()
+        show_warning("a weight whose error is inf has no finite optimum, so its size means nothing")
 
 
 def _bars(entries: list[Entry], room: int) -> list[str]:
     reach = min(BAR_REACH, (room - 1) // 2)
-    largest = max((abs(entry.numbers[0]) for entry in entries if entry.feature != INTERCEPT), default=0) or 1
+    largest = max((abs(entry.numbers[0]) for entry in entries if entry.has_bar), default=0) or 1
     block, axis = "■│" if sys.stdout.encoding.lower().startswith("utf") else "#|"
 
     def bar(weight: float) -> str:
@@ -115,4 +128,4 @@ def _bars(entries: list[Entry], room: int) -> list[str]:
         )
         return " " * (reach - left) + negative + styled(axis, sys.stdout, dim=True) + positive
 
-    return ["" if entry.feature == INTERCEPT else bar(entry.numbers[0]) for entry in entries]
+    return [bar(entry.numbers[0]) if entry.has_bar else "" for entry in entries]

@@ -8,12 +8,16 @@ FLAGS = {
     "class_weight": "--class-weight",
     "folds": "--folds",
     "inner": "--inner",
+    "l1": "--l1",
+    "l2": "--l2",
     "l1_ratio": "--l1-ratio",
     "max_epochs": "--max-epochs",
     "memory_limit": "--memory-limit",
     "min_ratio": "--min-ratio",
+    "multi_class": "--multi-class",
     "n_features": "--n-features",
     "n_threads": "--threads",
+    "norm": "--norm",
     "penalties": "--penalties",
     "radius": "--radius",
     "score": "--score",
@@ -22,7 +26,7 @@ FLAGS = {
     "workers": "--workers",
 }
 # A message may quote a file name or a token, so only whole phrases are replaced, never a bare word.
-SUBJECT = re.compile(rf"^({'|'.join(FLAGS)})(?= (?:must be|needs a|names the|goes with) )")
+SUBJECT = re.compile(rf"^({'|'.join(FLAGS)})(?= (?:must be|needs a|names the|goes with|is ignored) )")
 PHRASES = {
     r", or None; got ": "; got ",
     r"\bloss='squared' \(--loss squared\)": "--loss squared",
@@ -33,6 +37,11 @@ PHRASES = {
     r"it reached max_epochs = (\S+); raise max_epochs or tol": r"it reached its limit of epochs, \1; "
     "raise --max-epochs or --tol",
     r"; raise tol,": "; raise --tol,",
+    r"^give l[12], or C with l1_ratio,": "give --l1 and --l2, or -c with --l1-ratio,",
+    r"is ignored without a radius": "is ignored without --radius",
+    r"the lower bound (\S+) is above the upper bound": r"--lower-bound \1 is above --upper-bound",
+    r"none are given \(offset=\)": "none are given (--offsets)",
+    r"as sample_weight \(--sample-weights\)": "with --sample-weights",
     r"\bset l2 > 0": "set --l2 above 0",
     r"; use 'fgm' or 'auto'": "; use --inner fgm, or leave --inner out",
     r"has no setting 'inner';.*": "takes no inner solver",

@@ -172,8 +172,6 @@ def test_bad_weight_files(numbers, cause, cli, write):
             "--l2 nan",
             "-c 0",
             "-c 1 --l2 1",
-            "--l1-ratio 1",
-            "--norm 1",
             "--radius -1",
             "--tol -1",
         ),
@@ -195,7 +193,7 @@ def test_bad_usage_exits_2_and_changes_no_file(flags, cli, write):
     ("flags", "cause"),
     [
         ("absent", "absent"),
-        (".", "directory"),
+        ("empty", "directory"),
         ("--test absent", "absent"),
         ("-o no/m", "no/m"),
         ("--loss poisson --format liblinear", "poisson"),
@@ -203,6 +201,7 @@ def test_bad_usage_exits_2_and_changes_no_file(flags, cli, write):
 )
 def test_file_faults_are_found_before_the_data_is_read(flags, cause, cli, write):
     write("junk", "not data")
+    os.mkdir("empty")
     assert cause in cli(f"fit junk {flags}", code=1).err
 
 
@@ -211,3 +210,26 @@ def test_a9a(cli, data_path):
     _, out, err = cli(f"predict a9a.model.json {data_path('a9a.t')}")
     assert len(out.splitlines()) == 16281
     assert float(err.split()[1].rstrip("%")) == pytest.approx(85.0, abs=0.1)
+
+
+def test_the_summary_gives_the_whole_problem(cli, example):
+    example()
+    out = cli("fit train --l2 0 --lower-bound -1 --upper-bound 2 --class-weight 1=3").out
+    assert "no penalty, weights at least -1, weights at most 2, class weights 1=3" in out
+
+
+def test_the_rules_for_options_are_the_librarys(cli, example):
+    example()
+    assert cli("fit train --norm 1 -q").err == "warning: --norm is ignored without --radius\n"
+    cli("fit train --l1-ratio 1 --max-epochs 99.5 -o m")
+    assert nimsparse.load_model("m").settings["l1"] == 1 / 200
+    assert "or -c with --l1-ratio" in cli("fit train -c 1 --l1 1", code=2).err
+
+
+def test_a_folder_is_read_and_its_files_are_not_overwritten(cli, example):
+    os.mkdir("parts")
+    example("parts/part-0")
+    example("parts/part-1", seed=1)
+    assert "400 rows" in cli("fit parts/").out
+    assert "400 rows" in cli("predict parts.model.json parts").err
+    assert "overwritten" in cli("fit parts -o parts/part-1", code=2).err

@@ -1,7 +1,9 @@
 import json
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -86,3 +88,14 @@ def test_local_workers(cli, example):
     pytest.importorskip("distributed")
     example()
     assert json.loads(cli("fit train --workers 1 --json").out)["objective"] == optimum()
+
+
+def test_a_scheduler_does_not_need_the_files_here(cli, monkeypatch):
+    pytest.importorskip("distributed")
+    client = SimpleNamespace(nthreads=lambda: {"worker": 1})
+    model, asked = nimsparse.fit([[0], [1]], [0, 1]), []
+    monkeypatch.setattr("nimsparse.distributed.connect", lambda *_: nullcontext(client))
+    monkeypatch.setattr("nimsparse.distributed.fit", lambda _, paths, **__: asked.extend(paths) or model)
+    os.mkdir("mount")
+    cli("fit only/there mount --scheduler address -o m")
+    assert asked == ["only/there", "mount"]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
+import nimsparse
 from nimsparse import load_model, read_libsvm
 from nimsparse_cli import scoring
 from tests.model.samples import binary, three_classes
@@ -133,3 +134,23 @@ def test_an_empty_file_among_several_is_allowed_as_in_fit(cli, write):
     cli("fit train empty -o m")
     assert cli("predict m empty train empty train").out.split() == ["1", "-1", "1", "-1"]
     assert "no rows" in cli("predict m empty", code=1).err
+
+
+def test_a_model_says_which_index_base_it_assumes(cli, write):
+    nimsparse.fit([[1, -1], [-1, 1]], [0, 1]).save("m")
+    write("test", "1 1:1")
+    _, out, err = cli("predict m test -q")
+    assert out == "0\n" and "assumes that features count from 1" in err
+    assert "assumes" in cli("weights m").err
+    assert cli("predict m test -q --zero-based")[1:] == ("1\n", "")
+    assert cli("predict m test -q --one-based")[1:] == ("0\n", "")
+
+
+def test_no_exposure_has_a_mean_of_zero(cli, write):
+    write("counts", "2 / 6 / 0")
+    write("offsets", f"0 / {np.log(3)} / -Inf")
+    write("weights", "1 / 1 / 0")
+    cli("fit counts --loss poisson --offsets offsets --sample-weights weights --tol 1e-14 -o m")
+    _, out, err = cli("predict m counts --offsets offsets")
+    np.testing.assert_allclose(np.loadtxt(io.StringIO(out)), [2, 6, 0], rtol=1e-6)
+    assert "Mean deviance" in err and "warning" not in err

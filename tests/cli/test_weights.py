@@ -1,7 +1,12 @@
 import csv
+import json
+from pathlib import Path
 
 import numpy as np
+import pytest
 
+from nimsparse import load_model
+from nimsparse.model.covariance import Covariance
 from nimsparse_cli import terminal
 from tests.model.samples import binary, three_classes, with_everything
 
@@ -47,3 +52,17 @@ def test_labels_stay_text(cli):
     labels = {row[0] for row in csv.reader(cli("weights m --csv").out.splitlines()[1:])}
     assert labels == {"'=1+1", "[red]a,b", "\\x1b[2J"}
     assert {row[0] for row in words(cli("weights m").out)[1:]} == {"=1+1", "[red]a,b", "\\x1b[2J"}
+
+
+def test_a_weight_with_no_finite_optimum(cli):
+    matrix = np.diag([np.inf, 1, 1, np.nan])
+    binary(covariance=Covariance("plain", np.array([np.inf, 1, 1]), np.inf, matrix)).save("m")
+    json.loads(Path("m").read_text(), parse_constant=pytest.fail)
+    model = load_model("m")
+    np.testing.assert_array_equal(model.covariance.matrix, matrix)
+    assert (
+        model.confidence_intervals()[0].tolist() == model.intercept_interval().tolist() == [-np.inf, np.inf]
+    )
+    _, out, err = cli("weights m")
+    assert out.splitlines()[2].split() == ["1", "2.00000", "inf", "-inf", "inf"]
+    assert "no finite optimum" in err
