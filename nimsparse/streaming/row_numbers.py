@@ -10,6 +10,7 @@ import numpy as np
 
 from nimsparse.arrays import Floats, Mask
 from nimsparse.data.csr_builder import CsrBuilder
+from nimsparse.data.diagnosis import ROW_FORM
 from nimsparse.data.libsvm import no_rows_error
 from nimsparse.data.text_chunks import Chunk, Chunker
 from nimsparse.data.text_source import open_text, source_name, stored_size
@@ -125,7 +126,11 @@ def _pieces_of_file(path: Any) -> Iterator[Floats]:
         while not chunker.ended:
             for chunk in chunker.chunks(PIECE):
                 not_finite, builder = _take_out_not_finite(chunk), CsrBuilder(0, 1)
-                builder.add(iter([chunk]), lambda: None)
+                try:
+                    builder.add(iter([chunk]), lambda: None)
+                except DataError as error:
+                    message = str(error).replace(": the label ", ": the value ")
+                    raise DataError(message.replace(ROW_FORM, "write one number a line")) from None
                 X, numbers = builder.finish()
                 if X.shape[1]:
                     raise DataError(f"{text.name} holds index:value pairs; it must have one number a line")

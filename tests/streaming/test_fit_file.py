@@ -245,3 +245,12 @@ def test_a_folder_of_part_files(cache, example):
     assert_same_fit(fit_file("parts", cache=cache), parts)
     parts.append(example("parts/part-2", seed=2))
     assert_same_fit(fit_file("parts", cache=cache), parts)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("weight", "the value is not a number"), ("1,", "one number a line")]
+)
+def test_errors_in_a_file_of_numbers_speak_of_no_labels(text, cause, example):
+    Path("weights").write_text(text)
+    with pytest.raises(DataError, match=f"weights, line 1: .*{cause}"):
+        fit_file(example(), sample_weight="weights")
