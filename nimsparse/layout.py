@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse.arrays import Floats, Mask
 from nimsparse.data.columns import centre, far_off_levels, widen
+from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError
 from nimsparse.model.linear import Model
 from nimsparse.objective.ball import Ball
+from nimsparse.objective.losses import loss_named
 from nimsparse.objective.penalty import Penalty
 from nimsparse.options import FitOptions
+
+NAMES_SHOWN = 8
+# A sum this small beside its terms is 0.
+CANCELLED = 1e-12
 
 
 def _per_feature(value: Any, name: str, n_features: int, default: float) -> Floats:
@@ -77,7 +83,7 @@ class FeaturePenalty:
 
 
 class Layout(FeaturePenalty):
-    """Solvers see only the columns in use, with far-off ones centred. Neither changes the problem."""
+    """Solvers see only the columns in use, with far-off ones, the targets and the offsets centred."""
 
     def __init__(self, rows: RowSource, options: FitOptions) -> None:
         super().__init__(options, rows.n_features)
@@ -88,6 +94,9 @@ class Layout(FeaturePenalty):
             forced = np.flatnonzero(np.broadcast_to(away_from_zero, rows.n_features))
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
+        rows, self.base_intercept = remove_level(
+            rows, loss_named(options.loss).quadratic, options.fit_intercept
+        )
         self.levels = far_off_levels(rows.sample()) if options.fit_intercept else None
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns
@@ -105,6 +114,7 @@ class Layout(FeaturePenalty):
         intercepts = vectors[:, self.n_columns :].sum(axis=1)
         if self.levels is not None:
             intercepts -= weights @ self.levels
+        intercepts += self.base_intercept
         if self.columns is None:
             return None, weights, intercepts
         order = np.argsort(self.columns, kind="stable")[: self.n_features]
@@ -119,5 +129,26 @@ class Layout(FeaturePenalty):
         vectors = np.zeros((len(weights), self.size))
         vectors[:, here] = weights[:, there]
         if self.options.fit_intercept:
-            vectors[:, -1] = model.intercept + (0.0 if self.levels is None else vectors[:, :-1] @ self.levels)
+            vectors[:, -1] = model.intercept - self.base_intercept
+            vectors[:, -1] += 0.0 if self.levels is None else vectors[:, :-1] @ self.levels
         return vectors
+
+    def moved_by(self, directions: Floats, weights: Mask) -> Mask:
+        """The places that change in the user's model along these directions or weights, for any output."""
+        directions = directions.reshape(-1, self.size)
+        moved = weights.reshape(-1, self.size).any(axis=0) | directions.any(axis=0)
+        if self.levels is not None and len(directions):
+            terms = directions * np.append(-self.levels, 1.0)
+            moved[-1] = (np.abs(terms.sum(axis=1)) > CANCELLED * np.abs(terms).sum(axis=1)).any()
+        return moved
+
+    def describe(self, slots: Mask) -> str:
+        """The features at these places of a solver vector, for a message."""
+        columns, base = np.flatnonzero(slots[: self.n_columns]), self.rows.index_base
+        indices = np.sort(columns if self.columns is None else self.columns[columns]) + base
+        names = []
+        if len(indices):
+            more = f" and {len(indices) - NAMES_SHOWN:,} more" * (len(indices) > NAMES_SHOWN)
+            listed = ", ".join(map(str, indices[:NAMES_SHOWN]))
+            names.append(f"feature{'s' * (len(indices) > 1)} {listed}{more} (counted from {base})")
+        return " and ".join(names + ["the intercept"] * bool(slots[self.n_columns :].any()))

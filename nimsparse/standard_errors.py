@@ -1,35 +1,25 @@
 """The sampling covariance of fitted weights: the inverse Hessian, or the sandwich built on it."""
 
 from dataclasses import replace
-from functools import partial
-from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import lapack
 
-from nimsparse.arrays import Floats, Integers, Mask
-from nimsparse.data.blocks import Block
-from nimsparse.data.sources import total
+from nimsparse.arrays import Floats, Mask
 from nimsparse.errors import DataError, OptionError
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import require_memory
-from nimsparse.objective.losses import Loss
 from nimsparse.objective.problem import Problem
+from nimsparse.solvers.inner.base import NotDefinite
+from nimsparse.solvers.whitening import whiten
 from nimsparse.task import Task
 
 # Inverting a larger Hessian takes many seconds, which Ctrl-C cannot cut short.
 MOST_WEIGHTS = 5000
 MATRICES_AT_ONCE = 7
-# Where collinearity multiplies a variance by more than this, rounding leaves it under four digits.
-MOST_INFLATION = 1e11
-# A weight takes part in a collinearity if its inflation is at least this share of the worst.
-INVOLVED = 1e-4
-NAMES_SHOWN = 8
-# A step that gains less than this share of the loss changes the Hessian in about its eighth digit.
-NEGLIGIBLE_GAIN = 1e-16
 # Fewer residual degrees of freedom than this are rounding, not data.
 LEAST_FREEDOM = 1e-6
+OVERFLOW = "the variances of the weights overflow; rescale the columns or targets"
 
 
 def _kind(task: Task) -> str:
@@ -62,17 +52,19 @@ def _is_joint(task: Task) -> bool:
 
 def with_covariance(task: Task, model: Model) -> Model:
     """The task's model with its standard errors, and without the columns that hold no value."""
-    layout = task.layout
-    vectors = layout.from_user(model)
+    layout, vectors = task.layout, task.vectors_of(model)
+    assert vectors is not None
     if _is_joint(task):
         # Adding one vector to every class changes no probability, so only centred weights have errors.
         vectors -= vectors.mean(axis=0)
         model = task.model(vectors, model.settings["l1"], model.settings["l2"], model.report)
-    errors, matrices, converged = [], [], bool(model.report and model.report.converged)
+    errors, matrices = [], []
     for index, problem in enumerate(task.problems(0.0, model.settings["l2"])):
         if index == 0:
-            kept = problem.rows.reduce(partial(_column_sizes, layout.size)) > 0
-        matrix = _covariance(task, problem, vectors[index : index + problem.n_outputs], kept, converged)
+            kept = problem.sum_at(np.zeros(problem.size), "column_moments")[0][: layout.size] > 0
+        place = slice(index, index + problem.n_outputs)
+        with np.errstate(all="ignore"):
+            matrix = _covariance(task, problem, vectors[place].ravel(), kept, task.unbounded[index])
         errors.append(np.sqrt(np.maximum(matrix.diagonal(), 0)))
         # Separate one-vs-rest fits say nothing of the covariance between classes.
         matrices.append(None if task.multi_class == "ovr" else matrix)
@@ -86,72 +78,45 @@ def with_covariance(task: Task, model: Model) -> Model:
     return replace(model, covariance=Covariance(_kind(task), coef_errors, intercept_error, matrices[0]))
 
 
-def _column_sizes(size: int, block: Block) -> Floats:
-    return total(piece.column_sizes(piece.shares(1.0), size, squared=False) for piece in block.pieces())
-
-
-def _slope_products(loss: Loss, vectors: Floats, total_weight: float, block: Block) -> Floats:
-    """The mean over the rows of each row's gradient times its transpose."""
-    n_outputs, size = vectors.shape
-    products = np.zeros((n_outputs, size, n_outputs, size))
-    for piece in block.pieces():
-        margins = np.array([piece.margins(vector) for vector in vectors])
-        if n_outputs == 1:
-            slopes = loss.kernel.evaluate(piece.y, margins[0])[1][None]
-        else:
-            slopes = np.exp(margins - margins.max(axis=0))
-            slopes = slopes / slopes.sum(axis=0) - (piece.y == np.arange(n_outputs)[:, None])
-        shares = piece.shares(total_weight)
-        for first, second in combinations_with_replacement(range(n_outputs), 2):
-            products[first, :, second] += piece.gram(shares * slopes[first] * slopes[second], size)
-            products[second, :, first] = products[first, :, second]
-    return products.reshape(vectors.size, vectors.size)
-
-
-def _inverse_hessian(task: Task, problem: Problem, w: Floats, among: Integers) -> Floats:
-    n_outputs = problem.n_outputs
-    hessian = problem.hessian(w)[np.ix_(among, among)] + np.diag(problem.penalty.l2[among])
-    if n_outputs > 1:
-        # Curvature along the common shift makes the matrix invertible; centring takes it out again.
-        levels = hessian.diagonal().reshape(n_outputs, -1).mean(axis=0)
-        hessian += np.kron(np.full((n_outputs, n_outputs), 1 / n_outputs), np.diag(levels))
-    return _inverse(hessian, task, among % task.layout.size)
-
-
-def _covariance(task: Task, problem: Problem, vectors: Floats, kept: Mask, converged: bool) -> Floats:
+def _covariance(task: Task, problem: Problem, w: Floats, kept: Mask, unbounded: Mask) -> Floats:
     """Of the user's weights and intercept on the kept columns, class by class."""
-    n_outputs, w = len(vectors), vectors.flatten()
-    among = np.flatnonzero(np.tile(kept, n_outputs))
+    n_outputs, among = problem.n_outputs, np.flatnonzero(np.tile(kept, problem.n_outputs))
     if not len(among):
         return np.zeros((0, 0))
-    matrix, l2 = _inverse_hessian(task, problem, w, among), problem.penalty.l2[among]
-    if converged:
-        # A gap of 1e-8 leaves the weights, and so their Hessian, four digits. A Newton step doubles that.
-        measured = problem.measure(w)
-        gradient = measured.gradient[among] + l2 * w[among]
-        step = -matrix @ gradient
-        w[among] += step
-        if -(gradient @ step) > NEGLIGIBLE_GAIN * measured.excess and not problem.loss.quadratic:
-            matrix = _inverse_hessian(task, problem, w, among)
-    if _kind(task) == "sandwich":
-        products = problem.rows.reduce(
-            partial(_slope_products, problem.loss, w.reshape(vectors.shape), task.total_weight)
+    try:
+        whitening = whiten(problem, w, among)
+    except NotDefinite:
+        raise DataError(OVERFLOW) from None
+    undetermined = whitening.null_directions(problem.size).reshape(-1, task.layout.size).any(axis=0)
+    if (undetermined & ~unbounded).any():
+        raise DataError(
+            "the Hessian is singular, so there are no standard errors: the data does not determine"
+            f" {task.layout.describe(undetermined)}. Drop a column that the others repeat (such as"
+            " one level of each one-hot group), or set l2 > 0"
         )
-        matrix = matrix @ products[np.ix_(among, among)] @ matrix
+    # The inverse Hessian is root root'. Working on the root keeps the digits of nearly collinear columns.
+    root = np.zeros((problem.size, whitening.basis.shape[1]))
+    root[whitening.among] = whitening.basis
+    problem = replace(problem, extended=whitening.ill_conditioned)
+    if _kind(task) == "sandwich":
+        middle = problem.sum_at(w, "slope_products", root, whitening.ill_conditioned)
     elif problem.loss.name == "squared":
-        matrix *= _noise_variance(problem, w, fitted=len(among) - float(matrix.diagonal() @ l2))
-    blocks = matrix.reshape(n_outputs, -1, n_outputs, len(among) // n_outputs) / task.total_weight
+        middle = _noise_variance(problem, w, root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2)))
+    else:
+        middle = 1.0
+    by_output = root.reshape(n_outputs, task.layout.size, -1)
     if n_outputs > 1:
-        blocks -= blocks.mean(axis=0, keepdims=True)
-        blocks -= blocks.mean(axis=2, keepdims=True)
+        by_output -= by_output.mean(axis=0)
     if task.layout.levels is not None:
         # The user's intercept is the solver's less levels . w.
-        levels = task.layout.levels[kept[:-1]]
-        blocks[:, -1] -= np.einsum("j,kjlm->klm", levels, blocks[:, :-1])
-        blocks[..., -1] -= blocks[..., :-1] @ levels
-    matrix = blocks.reshape(len(among), len(among))
-    if not np.isfinite(matrix).all():
-        raise DataError("the variances of the weights overflow; rescale the columns or targets")
+        by_output[:, -1] -= task.layout.levels @ by_output[:, :-1]
+    root = root[among]
+    matrix = np.dot(root, middle) @ root.T / task.total_weight
+    runs_off = np.tile(unbounded, n_outputs)[among]
+    if not np.isfinite(matrix[np.ix_(~runs_off, ~runs_off)]).all():
+        raise DataError(OVERFLOW)
+    matrix[runs_off] = matrix[:, runs_off] = np.nan
+    matrix[runs_off, runs_off] = np.inf
     return (matrix + matrix.T) / 2
 
 
@@ -164,44 +129,3 @@ def _noise_variance(problem: Problem, w: Floats, fitted: float) -> float:
             f" and the weights as {fitted:.3g}"
         )
     return 2 * problem.measure(w).excess * problem.total_weight / freedom
-
-
-def _definite_inverse(matrix: Floats) -> Floats | None:
-    factor, failed = lapack.dpotrf(matrix)
-    if failed:
-        return None
-    upper = lapack.dpotri(factor, overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T
-
-
-def _inverse(hessian: Floats, task: Task, slots: Integers) -> Floats:
-    """`slots` gives each weight's place in a solver vector, to name it by."""
-    scales = np.sqrt(hessian.diagonal())
-    involved = ~(scales > 0)
-    if not involved.any():
-        unit = hessian / scales / scales[:, None]
-        inverse = _definite_inverse(unit)
-        if inverse is not None and inverse.diagonal().max() <= MOST_INFLATION:
-            return inverse / scales / scales[:, None]
-        damped = _definite_inverse(unit + np.eye(len(unit)) / MOST_INFLATION)
-        inflation = np.ones(len(unit)) if damped is None else damped.diagonal()
-        involved = inflation >= INVOLVED * inflation.max()
-    raise DataError(
-        "the Hessian is singular, so there are no standard errors: the data does not determine"
-        f" {_names(task, np.unique(slots[involved]))}. Drop a column that the others repeat (such as"
-        " one level of each one-hot group) or that separates the classes, or set l2 > 0"
-    )
-
-
-def _names(task: Task, slots: Integers) -> str:
-    layout = task.layout
-    columns = slots[slots < layout.n_columns]
-    indices = (columns if layout.columns is None else layout.columns[columns]) + task.rows.index_base
-    names = []
-    if len(indices):
-        more = f" and {len(indices) - NAMES_SHOWN:,} more" * (len(indices) > NAMES_SHOWN)
-        listed = ", ".join(map(str, indices[:NAMES_SHOWN]))
-        names.append(
-            f"feature{'s' * (len(indices) > 1)} {listed}{more} (counted from {task.rows.index_base})"
-        )
-    return " and ".join(names + ["the intercept"] * (len(columns) < len(slots)))

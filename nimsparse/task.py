@@ -5,7 +5,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from nimsparse.arrays import AnyArray, Floats
 from nimsparse.data import labels
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import ConvergenceWarning, DataError, OptionError, warn
+from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, warn
 from nimsparse.layout import Layout
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
@@ -28,7 +30,9 @@ from nimsparse.solvers import loop
 from nimsparse.solvers.auto import Choice, choose
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.history import EpochRecord
+from nimsparse.solvers.polish import least_squares_answer, to_full_precision
 from nimsparse.solvers.proof import Prover
+from nimsparse.solvers.separation import Separation, can_separate, find_separation
 
 Coding = AnyArray | np.dtype[Any]
 
@@ -53,11 +57,14 @@ class Task:
         self.multi_class: str | None = None
         self._carried: dict[str, Any] = {}
         self._last_fit: tuple[Model, Floats] | None = None
+        self._separations: dict[tuple[int, int], Separation | None] = {}
+        self.unbounded = np.zeros((0, self.layout.size), bool)
+        """For each of the last fit's vectors, the user's weights and intercept that have no finite optimum."""
         self._last_recoding: tuple[list[float], RowSource] | None = None
         if self.loss.classifies:
             self._find_classes(np.dtype(np.float64) if coding is None else coding)
         else:
-            self._targets = regression_targets(self.rows, self.loss)
+            self._targets = regression_targets(self.rows, self.loss, options.fit_intercept)
             self.total_weight = self._targets.total_weight
 
     def _find_classes(self, coding: Coding) -> None:
@@ -112,7 +119,7 @@ class Task:
                 self._recoded(codes), self.loss, penalty, Targets(self.total_weight, np.array([start]))
             )
 
-    def _warm_vectors(self, model: Model | None) -> Floats | None:
+    def vectors_of(self, model: Model | None) -> Floats | None:
         """A model of another loss or other classes says nothing of this problem, so it gives a cold start."""
         if self._last_fit is not None and model is self._last_fit[0]:
             return self._last_fit[1].copy()
@@ -161,10 +168,11 @@ class Task:
     ) -> Model:
         """Fit at one penalty, within `threads`. `checkpoint` is given the weights of each epoch."""
         started = time.perf_counter() if started is None else started
-        options, warm = self.options, self._warm_vectors(warm_start)
+        options, warm = self.options, self.vectors_of(warm_start)
         n_vectors = len(self._present) if self.multi_class else 1
         vectors = np.zeros((n_vectors, self.layout.size)) if warm is None else warm
-        outcomes, counts = [], Counter[str]()
+        outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
+        self.unbounded, culprits = np.zeros(vectors.shape, bool), np.zeros(self.layout.size, bool)
 
         def save(place: slice, step: Step) -> None:
             if checkpoint and np.isfinite(step.w).all():
@@ -178,20 +186,72 @@ class Task:
             # Row state for every class at once would multiply the memory.
             carried = {} if self.multi_class == "ovr" else self._carried
             context = Context(
-                start, warm is not None, prover, np.random.default_rng(options.seed), carried, counts
+                start,
+                warm is not None,
+                prover,
+                np.random.default_rng(options.seed),
+                carried,
+                counts,
+                successors,
             )
             observers = loop.Observers(
                 options.callback, options.progress, checkpoint and partial(save, place)
             )
-            outcomes.append(loop.run(choice.solver, problem, context, options.max_epochs, observers))
+            outcome = loop.run(choice.solver, problem, context, options.max_epochs, observers)
+            with np.errstate(all="ignore"):
+                separation = self._separation(index, prover, outcome)
+                outcomes.append(outcome if outcome.trouble else self._polished(prover, outcome))
             vectors[place] = outcomes[-1].check.w.reshape(-1, self.layout.size)
-            counts["proof passes"] += prover.passes
-        model = self.model(vectors, l1, l2, _report(choice, prover, outcomes, dict(counts), started))
+            if separation is not None:
+                self.unbounded[place] = self.layout.moved_by(separation.directions, separation.culprits)
+                culprits |= separation.culprits.reshape(-1, self.layout.size).any(axis=0)
+            counts["proof passes"] += round(prover.passes)
+            passes += problem.passes
+        model = self.model(
+            vectors,
+            l1,
+            l2,
+            _report(choice, successors, prover, outcomes, {**counts, "passes": passes}, started),
+        )
         self._last_fit = model, vectors
+        assert model.report is not None
         trouble = next((outcome.trouble for outcome in outcomes if outcome.trouble), None)
         if trouble:
-            self.warn(f"{choice.solver.name} did not converge: {trouble}")
+            self.warn(f"{model.report.solver} did not converge: {trouble}")
+        if culprits.any():
+            cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
+            warn(
+                f"no finite weight is optimal for {self.layout.describe(culprits)}: the data separates {cause}"
+                " there, so the value returned is arbitrary. Penalise it (l2 > 0), or drop or merge the column",
+                SeparationWarning,
+            )
         return model
+
+    def _separation(self, index: int, prover: Prover, outcome: loop.Outcome) -> Separation | None:
+        """It depends only on which weights are free, so a path looks for it once."""
+        problem, options = prover.problem, self.options
+        if outcome.separable:
+            return Separation(np.zeros((0, problem.size)), np.ones(problem.size, bool))
+        cut_short = outcome.trouble and (options.max_epochs is not None or options.callback is not None)
+        if not can_separate(problem) or (cut_short and not options.covariance):
+            return None
+        key = index, len(problem.penalty.free)
+        if key not in self._separations:
+            dense = prover.narrow or bool(options.covariance)
+            self._separations[key] = find_separation(problem, outcome.check.w, dense)
+        return self._separations[key]
+
+    def _polished(self, prover: Prover, outcome: loop.Outcome) -> loop.Outcome:
+        problem, check = prover.problem, outcome.check
+        if problem.loss.quadratic and problem.penalty.smooth and not problem.penalty.has_gap:
+            answer = least_squares_answer(prover, check)
+            if answer is not None:
+                return replace(outcome, check=answer)
+            if prover.narrow or problem.rows.n_rows < problem.size:
+                warn("many weights fit these rows equally well, and the shortest were not found; set l2 > 0")
+        return (
+            replace(outcome, check=to_full_precision(prover, check)) if self.options.covariance else outcome
+        )
 
     def warn(self, message: str) -> None:
         warn(message, ConvergenceWarning)
@@ -206,11 +266,18 @@ def _summed(records: list[EpochRecord]) -> EpochRecord:
         return None if None in values else sum(values)
 
     epoch = max(record.epoch for record in records)
-    return EpochRecord(epoch, total("seconds"), total("objective"), total("gap"), total("certificate"))
+    return EpochRecord(
+        epoch, total("seconds"), total("objective"), total("gap"), total("certificate"), total("passes")
+    )
 
 
 def _report(
-    choice: Choice, prover: Prover, outcomes: list[loop.Outcome], counts: dict[str, float], started: float
+    choice: Choice,
+    successors: list[str],
+    prover: Prover,
+    outcomes: list[loop.Outcome],
+    counts: dict[str, float],
+    started: float,
 ) -> Report:
     """For one-vs-rest the objective, the gap and the history are sums over the classes."""
     histories = [outcome.history for outcome in outcomes if outcome.history]
@@ -218,9 +285,11 @@ def _report(
         _summed([records[min(k, len(records) - 1)] for records in histories])
         for k in range(max(map(len, histories), default=0))
     ]
+    names = list(dict.fromkeys([choice.solver.name, *successors]))
+    handed_over = "".join(f"; {slow} proved slow, so {then} took over" for slow, then in pairwise(names))
     return Report(
-        solver=choice.solver.name,
-        reason=choice.reason,
+        solver=names[-1],
+        reason=choice.reason + handed_over,
         converged=not any(outcome.trouble for outcome in outcomes),
         objective=float(sum(outcome.check.scale for outcome in outcomes) + prover.problem.targets.least_loss),
         gap=float(sum(outcome.check.error for outcome in outcomes)) if prover.has_gap else None,
@@ -229,4 +298,5 @@ def _report(
         seconds=time.perf_counter() - started,
         history=history,
         counts=counts,
+        passes=counts["passes"],
     )

@@ -190,3 +190,22 @@ def test_an_ignored_option_gets_one_warning(options):
     with pytest.warns(UserWarning, match=f"{next(iter(options))} is ignored") as caught:
         nimsparse.cross_validate(np.eye(4), [0, 1, 0, 1], folds=2, penalties=[0.1], **options)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("solver", ["nim", "newton", "newton-cg", "saga", "svrg"])
+def test_passes_count_the_rows_read_whatever_an_epoch_is(solver):
+    X, y = make_problem(n=500, d=30)
+    report = nimsparse.fit(X, y, solver=solver, callback=lambda record: None).report
+    passes = [record.passes for record in report.history]
+    assert passes == sorted(passes)
+    assert report.epochs <= passes[-1] <= report.passes
+    assert report.passes >= report.counts.get("hessian products", 0) + report.epochs
+
+
+def test_a_warning_points_at_the_callers_line(tmp_path):
+    (tmp_path / "rows").write_text("1 1:1\n0 1:2\n1 1:3\n0 1:5\n")
+    X, y = nimsparse.read_libsvm(tmp_path / "rows")
+    for function, data in [(nimsparse.fit, (X, y)), (nimsparse.fit_file, (tmp_path / "rows",))]:
+        with pytest.warns(nimsparse.ConvergenceWarning) as caught:
+            function(*data, tol=0)
+        assert caught[0].filename == __file__

@@ -164,3 +164,14 @@ def test_refusals_come_before_the_fit(options, message):
 def test_a_wide_model_is_refused():
     with pytest.raises(OptionError, match="this model has 6,001"):
         fit(sparse.eye_array(6000), np.arange(6000) % 2, covariance=True)
+
+
+@pytest.mark.parametrize("solver", ["auto", "newton-cg", "saga"])
+@pytest.mark.parametrize("loss", FAMILIES)
+def test_weights_and_errors_have_eight_digits_at_any_tolerance(loss, solver):
+    X, y = sample(loss)
+    theirs = sm.GLM(y, with_ones(X), FAMILIES[loss]()).fit(method="newton", tol=1e-14)
+    for tol in (1e-3, 1e-8):
+        model = fit(X, y, loss=loss, l2=0, covariance=True, solver=solver, tol=tol)
+        assert_allclose([*model.coef, model.intercept], theirs.params, rtol=1e-9)
+        assert_allclose([*model.std_errors, model.intercept_std_error], theirs.bse, rtol=1e-9)

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from nimsparse.arrays import AnyArray, Floats
 from nimsparse.data import _products
@@ -23,6 +22,8 @@ else:
 
 # Code that keeps several numbers a row in NumPy goes by pieces of this many rows, to bound its memory.
 PIECE_ROWS = 1 << 16
+# Values are copied to long double this many at a time.
+EXTENDED_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +74,15 @@ class Block:
         return replace(self, X=X)
 
     def with_targets(self, y: Floats, weights: Floats | None) -> "Block":
-        block = replace(self, y=y, weights=weights)
+        return self._with_same_view(replace(self, y=y, weights=weights))
+
+    def with_offset(self, offset: Floats | None) -> "Block":
+        return self._with_same_view(replace(self, offset=offset))
+
+    def _with_same_view(self, block: "Block") -> "Block":
         if "view" in vars(self):
             vars(block)["view"] = self.view
         return block
-
-    def as_csr(self) -> "Block":
-        """The same rows in CSR; a dense block is copied."""
-        return self.with_matrix(sparse.csr_array(self.X)) if self.is_dense else self
 
     def rows(self, start: int, stop: int) -> "Block":
         """Rows start to stop, sharing this block's values."""
@@ -152,3 +154,25 @@ class Block:
         gram = self.new_gram(size)
         self.add_gram(factors, gram)
         return gram.total()
+
+
+class ExtendedBlock(Block):
+    """Sums its products in NumPy's long double, for columns so nearly parallel that their terms cancel."""
+
+    @classmethod
+    def of(cls, block: Block) -> "ExtendedBlock":
+        return cls(block.X, block.y, block.weights, block.offset, block.first_row)
+
+    def _chunks(self) -> Iterator[tuple[slice, Any]]:
+        length = 1 + EXTENDED_ENTRIES * self.n_rows // max(self.n_entries, 1)
+        for start in range(0, self.n_rows, length):
+            yield slice(start, start + length), self.rows(start, start + length).X.astype(np.longdouble)
+
+    def product(self, w: Floats) -> Floats:
+        weights, intercept = np.split(w.astype(np.longdouble), [self.n_columns])
+        return np.concatenate([X @ weights + intercept.sum() for _, X in self._chunks()]).astype(np.float64)
+
+    def transposed(self, factors: Floats, size: int) -> Floats:
+        """Left in long double, since the sums of several blocks may still cancel."""
+        factors = factors.astype(np.longdouble)
+        return np.append(sum(X.T @ factors[rows] for rows, X in self._chunks()), factors.sum())[:size]

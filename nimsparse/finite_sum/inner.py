@@ -10,7 +10,7 @@ from nimsparse.finite_sum.proximal import ProximalMap
 from nimsparse.objective.penalty import Penalty
 from nimsparse.solvers.inner.base import InnerSolver, NotDefinite, Quadratic
 from nimsparse.solvers.inner.choice import inner_solver
-from nimsparse.solvers.proof import EPSILON
+from nimsparse.solvers.lower_bound import EPSILON
 
 EXACT = 1e-10
 RISE, SINK = 2.0, 0.95

@@ -11,7 +11,8 @@ from nimsparse.finite_sum.curvature import Curvature
 from nimsparse.finite_sum.objective import Evaluation, Objective
 from nimsparse.objective.problem import Measurement
 from nimsparse.solvers.inner.base import NotDefinite
-from nimsparse.solvers.proof import EPSILON, OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.lower_bound import EPSILON, OBJECTIVE_ROUNDING
+from nimsparse.solvers.proof import Check
 
 GAP, DECREMENT = "duality gap", "newton decrement"
 # Tangent planes at this many Newton points may tighten a gap.

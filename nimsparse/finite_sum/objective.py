@@ -10,7 +10,7 @@ from nimsparse.finite_sum.components import Components, Overflow
 from nimsparse.finite_sum.proximal import ProximalMap
 from nimsparse.objective.penalty import Penalty
 from nimsparse.solvers.inner.base import decrease_along
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
 
 
 @dataclass(frozen=True)

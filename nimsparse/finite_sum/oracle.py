@@ -12,8 +12,9 @@ from nimsparse.finite_sum.objective import Evaluation
 from nimsparse.objective.penalty import Penalty
 from nimsparse.objective.problem import Measurement
 from nimsparse.solvers.inner.base import InnerSolver, NotDefinite
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
 from nimsparse.solvers.oracle import Oracle, Point
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.proof import Check
 
 
 @dataclass(frozen=True)

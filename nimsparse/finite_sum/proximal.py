@@ -12,7 +12,7 @@ from nimsparse.arrays import Floats
 from nimsparse.errors import DataError
 from nimsparse.finite_sum.components import checked_call, describe
 from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.proof import EPSILON
+from nimsparse.solvers.lower_bound import EPSILON
 
 # With a step this short a proximal map only projects onto its domain.
 PROJECTING_STEP = 1e-100

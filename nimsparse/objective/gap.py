@@ -39,6 +39,8 @@ class Gap:
     """About what the gap would be with the point made exactly feasible. It proves nothing."""
     scale: float
     """The factor that made the dual point feasible for the l1 penalty."""
+    remainder: Floats | None = None
+    """What was rounded off the image, if any of it lay outside the intercepts. `value` does not cover it."""
 
 
 def duality_gap(
@@ -55,10 +57,10 @@ def duality_gap(
     if not penalty.is_intercept[summed].all():
         balanced = penalty.balanced(w if aimed_at is None else aimed_at, image, summed)
     changes, feasible = settle(penalty.kernel, image, dual.sizes, summed, balanced, penalty.free, ROUNDING)
-    # What was rounded away counts as far as the weights still have to go.
-    allowance = changes * excess
-    if aimed_at is not None and feasible:
-        allowance += 2 * float(np.abs(image - dual.image) @ np.abs(aimed_at - w))
+    # An intercept is within about sqrt(excess) of its best value, which bounds the price of its remainder.
+    allowance, remainder = changes * excess, None
+    if len(summed) > len(penalty.intercepts) or not penalty.is_intercept[summed].all():
+        remainder = dual.image - image if (dual.image != image)[~penalty.is_intercept].any() else None
 
     # The rows' share is convex in the scale, and at scale 0 it is the excess.
     choices = [
@@ -68,4 +70,6 @@ def duality_gap(
     value, scale = min(
         ((value, scale) for value, scale in choices if not math.isnan(value)), default=(math.inf, 1)
     )
-    return Gap(value if feasible else math.inf, max(value - scale * (1 - scale) * excess, 0.0), scale)
+    return Gap(
+        value if feasible else math.inf, max(value - scale * (1 - scale) * excess, 0.0), scale, remainder
+    )

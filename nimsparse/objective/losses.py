@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse.arrays import Floats, Mask
 from nimsparse.errors import OptionError
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective._loss import LossKernel
@@ -35,6 +35,12 @@ class Loss:
     """Each label's least loss, where that is not 0."""
     separated_below: float = 0.0
     """For a loss that never reaches its infimum: a row with less loss than this is classified right."""
+    attains_minimum: bool = True
+    """False if a row's loss can fall forever, so that unpenalised weights may have no finite optimum."""
+
+    def is_monotone(self, y: Floats) -> Mask:
+        """The rows whose loss never rises as their margin runs off to one side."""
+        return (y == 0) if self.nonnegative_targets else np.full(len(y), self.classifies)
 
     def __reduce__(self) -> tuple[Callable[[str], "Loss"], tuple[str]]:
         # By name, since another machine may need another build of the kernel.
@@ -56,7 +62,16 @@ def _log_mean(mean_count: float) -> float:
 LOSSES = {
     loss.name: loss
     for loss in (
-        Loss("logistic", _losses.Logistic(), True, 0.25, _log_odds, 0.1, separated_below=math.log(2)),
+        Loss(
+            "logistic",
+            _losses.Logistic(),
+            True,
+            0.25,
+            _log_odds,
+            0.1,
+            separated_below=math.log(2),
+            attains_minimum=False,
+        ),
         Loss("squared_hinge", _losses.SquaredHinge(), True, 2.0, float),
         Loss("squared", _losses.Squared(), False, 1.0, float, quadratic=True),
         Loss(
@@ -68,6 +83,7 @@ LOSSES = {
             0.25,
             nonnegative_targets=True,
             minimum=_poisson_minimum,
+            attains_minimum=False,
         ),
     )
 }

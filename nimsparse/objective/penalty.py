@@ -90,6 +90,10 @@ class Penalty:
         most = np.where(w <= self.lower[among], np.inf, smooth_part + np.where(w > 0, -l1, l1))
         return np.clip(gradient[among], least, most)
 
+    def on_face(self, w: Floats) -> Mask:
+        """The weights at which the penalty is smooth: off zero under l1, and off their bounds."""
+        return ((w != 0) | (self.l1 == 0)) & (self.lower < w) & (w < self.upper)
+
     def restricted(self, among: Integers) -> "Penalty":
         """The penalty on some weights alone, with the others held fixed."""
         l1, l2, lower, upper = (part[among] for part in (self.l1, self.l2, self.lower, self.upper))

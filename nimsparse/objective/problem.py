@@ -1,23 +1,23 @@
 """A problem: rows, a loss and a penalty, and the full passes that solvers and proofs make over it."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Self
+from operator import methodcaller
+from typing import Any, Self
 
 import numpy as np
 
 from nimsparse.arrays import Floats, Integers
-from nimsparse.data.blocks import Block
+from nimsparse.data.blocks import PIECE_ROWS, Block, ExtendedBlock
 from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
 from nimsparse.objective._measure import measure
 from nimsparse.objective.gap import Dual
 from nimsparse.objective.losses import Loss
 from nimsparse.objective.penalty import Penalty
-
-# A Newton step that takes away more than this share of a row's slope is outrunning the row's quadratic model.
-ESCAPING = 0.5
+from nimsparse.objective.row_terms import RowTerms, ScalarTerms
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,15 @@ class Targets:
     """A good first value for each intercept."""
     least_loss: float = 0.0
     null_excess: float = 1.0
-    """The size of the loss when nothing is fitted."""
+    """The size of the loss when nothing but the intercept is fitted."""
+    resolution: float = 1.0
+    """The loss of missing each row's best margin by a small share e of its size, over e^2."""
+    mean: float = 0.0
+
+
+@dataclass
+class RowCounter:
+    rows_read: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,11 @@ class Problem:
     loss: Loss
     penalty: Penalty
     targets: Targets
+    dropped_by: tuple[Floats, ...] = ()
+    """Newton steps whose escaping rows are left out of every pass."""
+    extended: bool = False
+    """Whether margins and gradients are summed in extended precision."""
+    counter: RowCounter = field(default_factory=RowCounter)
 
     n_outputs = 1
     """Margins a row. With more than one, the weights are that many such vectors end to end."""
@@ -68,8 +81,14 @@ class Problem:
     def total_weight(self) -> float:
         return self.targets.total_weight
 
-    def with_penalty(self, penalty: Penalty) -> Self:
-        return replace(self, penalty=penalty)
+    @property
+    def passes(self) -> float:
+        """Over the rows so far, by this problem and those derived from it."""
+        return self.counter.rows_read / self.rows.n_rows
+
+    def count_passes(self, passes: float = 1.0) -> None:
+        """For work on the rows that does not go through the methods below."""
+        self.counter.rows_read += passes * self.rows.n_rows
 
     def cold_start(self) -> Floats:
         w = np.zeros(self.size)
@@ -95,36 +114,73 @@ class Problem:
             vector[self.penalty.intercepts] = values
         return vector
 
+    def identified(self, among: Integers) -> Integers:
+        """These weights, less any that the loss cannot tell from the others whatever the rows."""
+        return among
+
+    def _new_terms(self) -> Callable[[Block, Floats], RowTerms]:
+        return partial(ScalarTerms, self.loss, self.total_weight)
+
+    def _piece_rows(self) -> int:
+        return PIECE_ROWS
+
+    def sum_at(self, w: Floats, method: str, *arguments: Any) -> Any:
+        """One pass: the sum over all rows of a method of `RowTerms`."""
+        self.count_passes()
+        terms = partial(_terms, self._new_terms(), w, self.dropped_by, self.extended)
+        return self.rows.reduce(
+            partial(_over_pieces, methodcaller(method, *arguments), terms, self._piece_rows())
+        )
+
     def measure(self, w: Floats) -> Measurement:
+        if self.n_outputs > 1 or self.dropped_by or self.extended:
+            excess, gradient, slope_sizes = self.sum_at(w, "measure")
+            return Measurement(excess, gradient.astype(np.float64, copy=False), slope_sizes)
+        self.count_passes()
         sums = self.rows.reduce(partial(_measure, self.loss, w, self.total_weight))
         return Measurement(float(sums[0]), sums[3:], sums[1:2], sums[2:3, None])
 
     def hessian(self, w: Floats, among: Integers | None = None) -> Floats:
         """Of the mean loss, on all the weights or on a sorted few."""
-        return self.rows.reduce(partial(_hessian, self.loss, w, self.total_weight, among))
+        return self.sum_at(w, "hessian", among)
 
     def hessian_diagonal(self, w: Floats) -> Floats:
-        return self.rows.reduce(partial(_hessian_diagonal, self.loss, w, self.total_weight))
+        return self.sum_at(w, "hessian_diagonal")
 
     def hessian_product(self, w: Floats, vector: Floats) -> Floats:
-        return self.rows.reduce(partial(_hessian_product, self.loss, w, self.total_weight, vector))
+        return self.sum_at(w, "hessian_product", vector)
 
     def stepped_dual(self, w: Floats, step: Floats, scale: float, sized: bool, faded: float = 0.0) -> Dual:
         """The dual point scale * (slope + curvature * X step): the slopes that a Newton step foresees.
 
         It is 0 for the rows whose excess is below `faded`.
         """
-        task = partial(_stepped_dual, self.loss, w, self.total_weight, step, scale, sized, faded)
-        return Dual(*self.rows.reduce(task))
+        return Dual(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
 
-    def without_escaping_rows(
-        self, w: Floats, step: Floats, dense: bool = True
-    ) -> tuple[float, Floats, Floats]:
-        """The excess of the rows whose slope `step` mostly removes, and the others' gradient and Hessian.
+    def without_escaping_rows(self, w: Floats, step: Floats) -> Self | None:
+        """The problem less the rows whose loss `step` drives towards 0; None if there are none."""
+        if self.loss.quadratic or not self.sum_at(w, "count_escaping", step):
+            return None
+        return replace(self, dropped_by=(*self.dropped_by, step))
 
-        Unless `dense`, the Hessian is given by its diagonal.
-        """
-        return self.rows.reduce(partial(_without_escaping_rows, self.loss, w, self.total_weight, step, dense))
+
+def _terms(
+    new: Callable[[Block, Floats], RowTerms],
+    w: Floats,
+    dropped_by: tuple[Floats, ...],
+    extended: bool,
+    piece: Block,
+) -> RowTerms:
+    terms = new(ExtendedBlock.of(piece) if extended else piece, w)
+    for step in dropped_by:
+        terms = terms.without(terms.escaping(step))
+    return terms
+
+
+def _over_pieces(
+    task: Callable[[RowTerms], Any], terms: Callable[[Block], RowTerms], piece_rows: int, block: Block
+) -> Any:
+    return total(task(terms(piece)) for piece in block.pieces(piece_rows))
 
 
 def _require_finite(columns: Integers | None, block: Block) -> int:
@@ -147,76 +203,3 @@ def _measure(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats
 def curvature_shares(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
     """The factors of the Hessian X' diag(factors) X."""
     return loss.kernel.evaluate(block.y, block.margins(w))[2] * block.shares(total_weight)
-
-
-def _hessian(loss: Loss, w: Floats, total_weight: float, among: Integers | None, block: Block) -> Floats:
-    gram = None
-    for piece in block.pieces():
-        factors = curvature_shares(loss, w, total_weight, piece)
-        if among is not None:
-            piece = piece.with_matrix(piece.X[:, among[among < piece.n_columns]])
-        gram = gram or piece.new_gram(len(w if among is None else among))
-        piece.add_gram(factors, gram)
-    assert gram is not None
-    return gram.total()
-
-
-def _hessian_diagonal(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
-    return total(
-        piece.column_sizes(curvature_shares(loss, w, total_weight, piece), len(w), squared=True)
-        for piece in block.pieces()
-    )
-
-
-def _hessian_product(loss: Loss, w: Floats, total_weight: float, vector: Floats, block: Block) -> Floats:
-    return total(
-        piece.gram_product(curvature_shares(loss, w, total_weight, piece), vector) for piece in block.pieces()
-    )
-
-
-def _stepped_dual(
-    loss: Loss,
-    w: Floats,
-    total_weight: float,
-    step: Floats,
-    scale: float,
-    sized: bool,
-    faded: float,
-    block: Block,
-) -> tuple[float, Floats, Floats]:
-    moves_columns = step[: block.n_columns].any()
-
-    def share_of(piece: Block) -> tuple[float, Floats, Floats]:
-        margins, shares = piece.margins(w), piece.shares(total_weight)
-        excess, slopes, curvatures = loss.kernel.evaluate(piece.y, margins)
-        moves = piece.product(step) if moves_columns else step[piece.n_columns :].sum()
-        duals = scale * (slopes + curvatures * moves)
-        if faded:
-            duals[excess < faded] = 0
-        loss_gap = float(shares @ loss.kernel.gaps(piece.y, margins, excess, duals))
-        duals *= shares
-        # A value that the step cancels still carries the rounding of its slope.
-        terms = np.maximum(np.abs(duals), shares * np.abs(slopes))
-        sizes = piece.column_sizes(terms, len(w), squared=False) if sized else np.zeros(len(w))
-        sizes[piece.n_columns :] = terms.sum()
-        return loss_gap, piece.transposed(duals, len(w)), sizes
-
-    return total(map(share_of, block.pieces()))
-
-
-def _without_escaping_rows(
-    loss: Loss, w: Floats, total_weight: float, step: Floats, dense: bool, block: Block
-) -> tuple[float, Floats, Floats]:
-    excess_sum, gradient, diagonal = 0.0, np.zeros(len(w)), np.zeros(len(w))
-    gram = block.new_gram(len(w)) if dense else None
-    for piece in block.pieces():
-        excess, slopes, curvatures = loss.kernel.evaluate(piece.y, piece.margins(w))
-        staying = -np.sign(slopes) * curvatures * piece.product(step) <= ESCAPING * np.abs(slopes)
-        shares = piece.shares(total_weight)
-        excess_sum += float((shares * ~staying) @ excess)
-        gradient += piece.transposed(shares * staying * slopes, len(w))
-        if gram is None:
-            diagonal += piece.column_sizes(shares * staying * curvatures, len(w), squared=True)
-        else:
-            piece.add_gram(shares * staying * curvatures, gram)
-    return excess_sum, gradient, diagonal if gram is None else gram.total()

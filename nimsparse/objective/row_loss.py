@@ -8,8 +8,9 @@ from scipy import sparse
 from nimsparse.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.objective.gap import ROUNDING, Dual
-from nimsparse.objective.multinomial import Softmax, curve, products, transposed
+from nimsparse.objective.multinomial import Softmax, curve
 from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.row_terms import products, transposed
 
 INTERCEPT_STEPS = 6
 
@@ -32,7 +33,7 @@ class RowLoss:
             own *= shares
             self.slopes, self.own = slopes[None], own[None]
         else:
-            softmax = Softmax(rows.identity, self.margins, rows.problem.total_weight)
+            softmax = Softmax(len(products), rows.problem.total_weight, rows.identity, self.margins)
             self._excess, self.coupling = softmax.excess, softmax.probabilities
             self.slopes, self.own = softmax.slopes * shares, self.coupling * shares
         self.excess = float(shares @ self._excess)
@@ -48,6 +49,7 @@ class RowLoss:
     def measurement(self) -> Measurement:
         """One pass, for the gradient."""
         problem = self.rows.problem
+        problem.count_passes()
         gradient = transposed(self.rows.block, self.slopes, problem.size // problem.n_outputs)
         return Measurement(self.excess, gradient, np.abs(self.slopes).sum(axis=1), self._intercept_hessian())
 
@@ -74,6 +76,7 @@ class RowLoss:
         """For a single output: the dual point of these values, moved to suit a free intercept. One pass."""
         problem, block, shares = self.rows.problem, self.rows.block, self.rows.shares
         values = values.copy()
+        problem.count_passes()
         if problem.fit_intercept and self.own.any():
             # Shrinking one side's values towards 0 keeps them in the conjugate's domain.
             surplus = float(shares @ values)

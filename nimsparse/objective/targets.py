@@ -12,6 +12,9 @@ from nimsparse.errors import DataError
 from nimsparse.objective.losses import Loss
 from nimsparse.objective.problem import Targets
 
+# Below this the squares of the targets, times a tolerance, are lost to underflow.
+SMALLEST_TARGET = 1e-130
+
 
 def _weighted_sums(loss: Loss, block: Block) -> Floats:
     def sums(piece: Block) -> Floats:
@@ -19,13 +22,22 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
         if loss.nonnegative_targets and y.min() < 0:
             row = piece.first_row + int(y.argmin())
             raise DataError(f"y[{row}] is {y.min():g}, but the {loss.name} loss needs targets of at least 0")
-        excess = loss.kernel.evaluate(y, np.zeros(len(y)))[0]
         least = 0.0 if loss.minimum is None else weights @ loss.minimum(y)
         offset = 0.0 if piece.offset is None else weights @ piece.offset
-        return np.array([weights.sum(), weights @ y, offset, least, weights @ excess])
+        return np.array([weights.sum(), weights @ y, weights @ np.abs(y), offset, least])
 
     with np.errstate(all="ignore"):
         return total(map(sums, block.pieces()))
+
+
+def _loss_at(loss: Loss, margin: float, block: Block) -> float:
+    def weighted(piece: Block) -> float:
+        weights = piece.shares(1.0)
+        excess = loss.kernel.evaluate(piece.y, np.full(piece.n_rows, margin))[0]
+        return float(weights @ np.where(weights > 0, excess, 0.0))
+
+    with np.errstate(all="ignore"):
+        return total(map(weighted, block.pieces()))
 
 
 def require_weight(total_weight: float) -> None:
@@ -36,10 +48,19 @@ def require_weight(total_weight: float) -> None:
         raise DataError(f"there is nothing to fit: {cause}")
 
 
-def regression_targets(rows: RowSource, loss: Loss) -> Targets:
-    sums = rows.reduce(partial(_weighted_sums, loss))
-    require_weight(sums[0])
-    if not np.isfinite(sums).all():
+def regression_targets(rows: RowSource, loss: Loss, fit_intercept: bool) -> Targets:
+    total_weight, *sums = rows.reduce(partial(_weighted_sums, loss)).tolist()
+    require_weight(total_weight)
+    mean, size, offset, least = (part / total_weight for part in sums)
+    if 0 < size < SMALLEST_TARGET:
+        raise DataError("the targets are so small that the loss underflows; rescale them")
+    margin = loss.best_margin(mean)
+    null = rows.reduce(partial(_loss_at, loss, margin if fit_intercept else 0.0)) / total_weight
+    if not math.isfinite(null + least + size):
         raise DataError("the targets are so large that the loss overflows; rescale them")
-    mean, offset, least, excess = (sums[1:] / sums[0]).tolist()
-    return Targets(float(sums[0]), np.array([loss.best_margin(mean) - offset]), least, excess)
+    if loss.quadratic:
+        resolution = null + mean * mean / 2 * fit_intercept
+    else:
+        curvature = loss.kernel.evaluate(np.array([mean]), np.array([margin]))[2][0]
+        resolution = float(curvature) * (1 + abs(margin)) ** 2 / 2
+    return Targets(total_weight, np.array([margin - offset]), least, null, resolution, mean)

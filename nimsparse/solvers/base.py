@@ -38,6 +38,12 @@ class Context:
     carried: dict[str, Any] = field(default_factory=dict)
     """Passes from one fit to the next along a path, where only the penalty changes."""
     counts: Counter[str] = field(default_factory=Counter)
+    successors: list[str] = field(default_factory=list)
+    """The solvers that took over from the first, in turn."""
+
+    def hand_over(self, solver_name: str) -> None:
+        self.counts[f"hand-overs to {solver_name}"] += 1
+        self.successors.append(solver_name)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from nimsparse.objective.penalty import Penalty
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
 from nimsparse.solvers.oracle import Point
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING
 
 
 class Certificate:

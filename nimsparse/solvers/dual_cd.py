@@ -104,7 +104,7 @@ class _Run:
         starts = np.arange(-rng.integers(self.chunk), self.n_rows, self.chunk)
         rng.shuffle(starts)
         gap = self.kernel.sweep(starts, self.chunk, least_secant)
-        self.context.counts["passes"] += least_secant == 0
+        self.problem.count_passes(1.0 if least_secant == 0 else np.mean(self.rows[:, SECANT] >= least_secant))
         if self.intercept_reach:
             # The method of multipliers, for the constraint that the dual values sum to 0.
             self.copies[:, -1] -= self.intercept_reach * (self.loss.shares @ self.rows[:, SLOPE])
@@ -128,7 +128,6 @@ class _Run:
         return float(self.loss.shares @ excess + self.l2 * (weights @ weights) / 2)
 
     def _check(self, own_slopes_suffice: bool) -> Check:
-        self.context.counts["passes"] += 1
         if own_slopes_suffice and not self.problem.fit_intercept:
             return self.context.prover.check(self.w, thorough=False)
         here, shift = self.loss.at(self.w).with_best_intercept()
@@ -180,7 +179,7 @@ class _Run:
                 self._sweep_curved_rows()
 
     def _hand_over(self) -> Iterator[Step]:
-        self.context.counts["hand-overs to newton-cg"] += 1
+        self.context.hand_over(NewtonCG.name)
         checks = first_check(self.problem, self.context), self.context.prover.check(self.w, thorough=False)
         return newton_steps(
             self.problem, self.context, min(checks, key=lambda check: check.scale), self.epoch

@@ -36,6 +36,8 @@ class Outcome:
     history: list[EpochRecord]
     trouble: str | None
     """Why the fit did not converge and what to try; None if it converged."""
+    separable: bool = False
+    """Whether the weights classify every row right, with no penalty to hold them."""
 
 
 def _separated(problem: Problem, check: Check) -> bool:
@@ -79,12 +81,15 @@ class _Loop:
         self.history: list[EpochRecord] = []
         self.best: Check | None = None
         self.epoch = 0.0
+        self.watched_passes = 0.0
+        """Those made only for the callback."""
         self.started = time.perf_counter()
 
     def record(self, step: Step, check: Check) -> EpochRecord:
         gap = check.error if self.prover.has_gap else None
         objective = check.scale + self.problem.targets.least_loss
-        record = EpochRecord(step.epoch, time.perf_counter() - self.started, objective, gap, step.certificate)
+        seconds, passes = time.perf_counter() - self.started, self.problem.passes - self.watched_passes
+        record = EpochRecord(step.epoch, seconds, objective, gap, step.certificate, passes)
         self.history.append(record)
         if check.converged or check.scale < (math.inf if self.best is None else self.best.scale):
             self.best = check
@@ -95,7 +100,9 @@ class _Loop:
         self.epoch, check, observers = step.epoch, step.check, self.observers
         paused = time.perf_counter()
         if check is None and (observers.callback or step.epoch >= max_epochs):
+            before = self.problem.passes
             check = self.prover.check(step.w)
+            self.watched_passes += self.problem.passes - before
             self.started += time.perf_counter() - paused
         record = None if check is None else self.record(step, check)
         paused = time.perf_counter()
@@ -135,7 +142,7 @@ class _Loop:
             if reason:
                 break
         else:
-            reason = "it stopped making progress; raise tol, rescale the columns, or strengthen the penalty"
+            reason = "it stopped making progress; raise tol, centre and rescale the columns, or strengthen the penalty"
         del steps
         return self.conclude(reason)
 
@@ -156,7 +163,7 @@ class _Loop:
                 test = self.prover.stopping_test
                 trouble = f"the {test} is {best.error:.3g}, above the {best.target:.3g} asked for: {reason}"
         assert best is not None
-        return Outcome(best, self.epoch, self.history, trouble)
+        return Outcome(best, self.epoch, self.history, trouble, reason == "separable")
 
 
 def run(

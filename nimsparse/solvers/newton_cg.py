@@ -102,7 +102,6 @@ class _Stepper:
         problem, check, progress = self.problem, self.check, self.progress
         if self.products >= RENEW_AFTER:
             self.scales = self.curvature.scales()
-            self.counts["passes"] += 1
         model, among = _model(problem, check, self.curvature.product, self.scales, progress.damping)
         model.length = self.length
         if problem.penalty.smooth:
@@ -111,7 +110,7 @@ class _Stepper:
             aimed_at = check.w.copy()
             aimed_at[among] = model.minimise(progress.accuracy)
         self.products, self.length = model.products, min(max(2 * model.length, LEAST_FIRST_LENGTH), 1.0)
-        self.counts.update({"hessian products": model.products, "passes": model.products + 1})
+        self.counts["hessian products"] += model.products
         measurement, kept = self.curvature.advance(check, aimed_at)
         self.check = check = judge(self.curvature.w, measurement)
         progress.record(check.scale, check.estimate, check.target, kept)

@@ -10,11 +10,13 @@ from nimsparse.arrays import Floats
 from nimsparse.errors import DataError
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
+from nimsparse.solvers.exact_newton import exact_newton_steps
 from nimsparse.solvers.inner.base import NotDefinite
-from nimsparse.solvers.line_search import backtrack
+from nimsparse.solvers.line_search import search_by_passes
 from nimsparse.solvers.loop import TOO_LARGE
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
 from nimsparse.solvers.nim_run import CLOSE, PlainRun, Schedule
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.proof import Check
 from nimsparse.solvers.sum_model import Curvature, SumModel
 
 if TYPE_CHECKING:
@@ -40,6 +42,7 @@ EXPECTED_PROGRESS = 0.5
 CAREFUL_LAG = 0.05
 MOST_IDLE_CHECKS = 6
 MOST_FAILURES = 3
+MOST_SLOW_EPOCHS = 12
 
 
 class _Failure(Exception):
@@ -158,11 +161,10 @@ class GuardedRun(PlainRun):
             return True
         quadratic, aimed_at = self.model.quadratic(), self.minimiser()
         self.gain = abs(quadratic.decrease(self.penalty, aimed_at))
-        found = backtrack(self.problem, check, aimed_at)
-        if found is not None:
-            self.model.move_to(found[0])
-            self.searches_owed -= found[2] == 1
-        return found is not None
+        w, _, length = search_by_passes(self.problem, check.w, check.measurement, aimed_at)
+        self.model.move_to(w)
+        self.searches_owed -= length >= 1
+        return length > 0
 
     def is_worse(self, check: Check) -> bool:
         best = self.best
@@ -221,6 +223,12 @@ class GuardedRun(PlainRun):
     def crawling(self) -> bool:
         return self.slow_epochs > 1 and EXPECTED_PROGRESS * self.earlier_gain < self.gain
 
+    @property
+    def needs_exact_newton(self) -> bool:
+        """Damping may be hiding the way on, and only an undamped step can tell."""
+        stuck = self.idle > 2 or (self.crawling and self.slow_epochs > MOST_SLOW_EPOCHS)
+        return stuck and self.penalty.smooth and self.best is not None
+
     def follow_path(self) -> None:
         """Solve the carried model under the new penalty. It will miss the optimum about as it missed the last."""
         model, trail, start = self.model, self.model.trail, self.context.start
@@ -234,7 +242,7 @@ class GuardedRun(PlainRun):
     def steps(self) -> Iterator[Step]:
         if not self.model.empty:
             self.follow_path()
-        while self.idle < MOST_IDLE_CHECKS:
+        while self.idle < MOST_IDLE_CHECKS and not self.needs_exact_newton:
             from_scratch, gain = self.model.empty and self.failures > 0, self.gain
             try:
                 yield from self.checked_epoch() if self.check_due() else self.unchecked_epoch()
@@ -244,3 +252,9 @@ class GuardedRun(PlainRun):
                     raise DataError(TOO_LARGE) from None
                 self.fall_back()
             self.epoch += 1
+        if self.penalty.smooth and self.best is not None:
+            self.context.counts["hand-overs to exact newton"] += 1
+            for epoch, (w, measurement) in enumerate(
+                exact_newton_steps(self.problem, self.best.w), self.epoch
+            ):
+                yield Step(w, epoch, self.prover.assess(w, measurement, thorough=True))

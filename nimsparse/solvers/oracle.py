@@ -16,8 +16,9 @@ from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context
 from nimsparse.solvers.inner.base import InnerSolver, NotDefinite, Quadratic
 from nimsparse.solvers.inner.choice import inner_solver
-from nimsparse.solvers.line_search import backtrack
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.line_search import search_by_passes
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
+from nimsparse.solvers.proof import Check
 
 # From the Hessian's forecast the intercept takes one or two steps; from a saturated start, a few dozen.
 MOST_INTERCEPT_STEPS = 50
@@ -101,8 +102,8 @@ class LinearOracle(Oracle):
         except NotDefinite:
             return None
         self.counts["intercept steps"] += 1
-        scale = measurement.excess + self.penalty.value(w)
-        return backtrack(problem, Check(w, measurement, scale, math.inf, math.inf, 0.0), aimed_at)
+        found = search_by_passes(problem, w, measurement, aimed_at)
+        return found if found[2] else None
 
     def visit(self, w: Floats) -> Point | None:
         measurement = self.problem.measure(w)

@@ -1,4 +1,4 @@
-"""Decide whether a point is converged: by a duality gap, or without one by the Newton decrement."""
+"""Decide when to seek a better bound or estimate of a point's error. `lower_bound` decides what is valid."""
 
 import math
 from collections.abc import Iterable
@@ -6,24 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
-from nimsparse.errors import DataError
-from nimsparse.objective.gap import Dual, Gap, duality_gap
+from nimsparse.arrays import Floats, Integers
+from nimsparse.objective.gap import Dual, Gap
 from nimsparse.objective.penalty import Penalty
 from nimsparse.objective.problem import Measurement, Problem
-from nimsparse.solvers.decrement import decrement_from_below, scaled_square
 from nimsparse.solvers.inner.base import NotDefinite, Quadratic
 from nimsparse.solvers.inner.choice import inner_solver
+from nimsparse.solvers.lower_bound import (
+    EPSILON,
+    MARGIN_ROUNDING,
+    PROOF_SIZE,
+    LowerBound,
+    has_room_for_hessian,
+)
+from nimsparse.solvers.stationarity import StationarityTest
 
-EPSILON = float(np.finfo(np.float64).eps)
-# The relative rounding of a mean loss. No smaller gap is claimed.
-OBJECTIVE_ROUNDING = 1e-14
-MARGIN_ROUNDING = 4 * EPSILON
-# A lower bound outlives its check, and far from the optimum it is a small difference of large numbers.
-# This share of the gap covers the sums that counted as balanced there, times margins in the hundreds.
-GAP_ROUNDING = 1e-8
-# The largest Hessian that is formed only for a proof.
-PROOF_SIZE = 2000
 # With bounds and no penalty, a singular one takes a factorisation for each of hundreds of changes of face.
 SINGULAR_PROOF_SIZE = 300
 # A correction on the free weights is made when it promises to cut the gap by this factor.
@@ -34,8 +31,6 @@ GAIN_BESIDE_OBJECTIVE = 1e-4
 REFINEMENTS = 4
 # Rows whose loss is below this share of the target may be left out of a dual point.
 FADED = 1e-2
-# The scaled gradient ignores how columns correlate, so it must be this much smaller than the tolerance.
-SCALED_GRADIENT_MARGIN = 1e-4
 
 
 @dataclass(frozen=True)
@@ -69,39 +64,42 @@ class Prover:
         self.problem, self.tol = problem, tol
         penalty = problem.penalty
         singular = penalty.has_bounds and not penalty.has_gap and problem.rows.n_rows < problem.rows.n_columns
-        largest = SINGULAR_PROOF_SIZE if singular else PROOF_SIZE
-        self.narrow = problem.size <= largest and self._has_room(problem.size)
+        self.narrow = has_room_for_hessian(problem, problem.size)
+        self.narrow &= not singular or problem.size <= SINGULAR_PROOF_SIZE
         self.has_gap = penalty.has_gap and (len(penalty.free) <= PROOF_SIZE or self.narrow)
-        # The dual point 0 proves that the objective cannot go below the least loss plus the least penalty.
-        self.lower_bound = penalty.value(penalty.project(np.zeros(problem.size)))
+        self.bound, self.stationarity = LowerBound(problem), StationarityTest(problem)
         self.checks = 0
-        self.passes = 0
+        self.passes = 0.0
+        """Those made only for the proof."""
         self._next_full_correction = 0
         self._best_scale = math.inf
 
-    def _has_room(self, size: int) -> bool:
-        budget = self.problem.rows.memory_budget
-        return budget is None or 4 * 8 * size**2 <= budget / 2
-
     def allow_dense_block(self) -> None:
         """For a solver that holds a dense Hessian itself, so that one is known to be affordable."""
-        self.narrow, self.has_gap = True, self.problem.penalty.has_gap
+        self.narrow = self.bound.dense = True
+        self.has_gap = self.problem.penalty.has_gap
 
     @property
     def stopping_test(self) -> str:
         return "duality gap" if self.has_gap else "newton decrement" if self.narrow else "scaled gradient"
 
     def target(self, scale: float) -> float:
-        # The floor lets an exact fit converge.
-        return self.tol * max(scale, EPSILON * self.problem.targets.null_excess)
+        # No weights can be asked to fit the targets more closely than margins are rounded.
+        return max(self.tol * scale, MARGIN_ROUNDING**2 * self.problem.targets.resolution * (self.tol > 0))
+
+    def _target_at(self, w: Floats, scale: float) -> float:
+        """An exact fit is also allowed the rounding of margins that are differences of larger terms."""
+        target, problem = self.target(scale), self.problem
+        if target < scale <= self.tol * EPSILON * problem.targets.resolution:
+            return max(target, MARGIN_ROUNDING**2 * float(problem.hessian_diagonal(w) @ w**2))
+        return target
 
     def gap_at(self, scale: float) -> float:
-        return max(scale - self.lower_bound, 0.0) + OBJECTIVE_ROUNDING * scale
+        return self.bound.gap_at(scale)
 
     def accept_bound(self, lower_bound: float) -> None:
         """Take a proven lower bound on the optimum, measured like `Check.scale`."""
-        if math.isfinite(lower_bound):
-            self.lower_bound = max(self.lower_bound, lower_bound)
+        self.bound.accept(lower_bound)
 
     def check(self, w: Floats, thorough: bool | None = None) -> Check:
         return self.assess(w, self.problem.measure(w), thorough=thorough)
@@ -113,24 +111,32 @@ class Prover:
 
         `thorough` says whether to pay for a Hessian if those fall short; by default progress decides.
         """
-        problem, w = self.problem, w.copy()
+        before = self.problem.passes
+        check = self._assess(w.copy(), measurement, duals, thorough)
+        self.passes += self.problem.passes - before
+        return check
+
+    def _assess(
+        self, w: Floats, measurement: Measurement, duals: Iterable[Dual], thorough: bool | None
+    ) -> Check:
+        problem = self.problem
         scale = measurement.excess + problem.penalty.value(w)
         if not math.isfinite(scale + measurement.gradient.sum()):
             return Check(w, measurement, math.inf, math.inf, math.inf, math.inf)
         self.checks += 1
         gain, self._best_scale = abs(self._best_scale - scale), min(self._best_scale, scale)
-        target = self.target(scale)
+        target = self._target_at(w, scale)
         if not self.has_gap:
             due = gain <= target and self._backed_off() if thorough is None else thorough
             error = self.gap_at(scale)
             if error > target:
-                error = self._stationarity(w, measurement, target) if due else math.inf
+                error = self.stationarity.error(w, measurement, target, self.narrow) if due else math.inf
             return Check(w, measurement, scale, error, min(error, gain), target)
 
         hoped = math.inf
         for dual in (*duals, problem.own_dual(measurement)):
             if self.gap_at(scale) > target:
-                gap = self._use(w, measurement, dual)
+                gap = self.bound.offer(w, measurement.excess, dual, target)
                 hoped = min(hoped, gap.hoped)
         unproven = self.gap_at(scale)
         if unproven > target:
@@ -156,20 +162,10 @@ class Prover:
         settled = gain <= min(GAIN_BESIDE_GAP * self.gap_at(scale), GAIN_BESIDE_OBJECTIVE * scale)
         return settled and self.checks >= cost_in_passes and self._backed_off()
 
-    def _use(self, w: Floats, measurement: Measurement, dual: Dual, aimed_at: Floats | None = None) -> Gap:
-        penalty = self.problem.penalty
-        gap = duality_gap(penalty, w, measurement.excess, dual, aimed_at)
-        # Margins that are small differences of large terms blur the objective itself.
-        blur = MARGIN_ROUNDING * float(dual.sizes @ np.abs(w)) / math.sqrt(self.problem.rows.n_rows)
-        blur += GAP_ROUNDING * gap.value
-        self.accept_bound(measurement.excess + penalty.value(w) - gap.value - blur)
-        return gap
-
     def _hessian(self, w: Floats, measurement: Measurement, among: Integers | None) -> Floats:
         known = measurement.intercept_hessian
         if among is not None and known is not None and np.array_equal(among, self.problem.penalty.intercepts):
             return known
-        self.passes += 1
         return self.problem.hessian(w, among)
 
     def _correct(self, w: Floats, measurement: Measurement, among: Integers | None, target: float) -> None:
@@ -180,13 +176,12 @@ class Prover:
         sized = among is None or len(among) > len(problem.penalty.intercepts)
 
         def attempt(dual_scale: float) -> tuple[Dual, Gap]:
-            self.passes += 1
             dual = problem.stepped_dual(w, step, dual_scale, sized, faded)
-            return dual, self._use(w, measurement, dual, aimed_at)
+            return dual, self.bound.offer(w, measurement.excess, dual, target, aimed_at)
 
         aimed_at, dual, faded = w.copy(), problem.own_dual(measurement), 0.0
         if among is not None and not len(among):
-            gap = self._use(w, measurement, dual)
+            gap = self.bound.offer(w, measurement.excess, dual, target)
         else:
             hessian = self._hessian(w, measurement, among)
             penalty = problem.penalty if among is None else problem.penalty.restricted(among)
@@ -210,64 +205,13 @@ class Prover:
         if gap.scale < 1 and gap.hoped <= target < self.gap_at(scale):
             attempt(gap.scale)
 
-    def _stationarity(self, w: Floats, measurement: Measurement, target: float) -> float:
-        problem, penalty, gradient = self.problem, self.problem.penalty, measurement.gradient
-        self.passes += 1
-        hessian = problem.hessian(w) if self.narrow else None
-        diagonal = problem.hessian_diagonal(w) if hessian is None else hessian.diagonal()
-        residual = gradient - penalty.balanced(w, gradient, np.arange(len(w)))
-        if ((diagonal == 0) & (residual != 0) & (np.abs(residual) < math.sqrt(np.finfo(float).tiny))).any():
-            raise DataError("a column's values are so small that their squares underflow; rescale it")
-        if hessian is None:
-            return self._wide_stationarity(w, residual, diagonal, target)
-        try:
-            quadratic = Quadratic.lightly_damped(hessian, gradient, w)
-            aimed_at = inner_solver(penalty).minimise(quadratic)
-            decrement = 2 * abs(quadratic.decrease(penalty, aimed_at))
-            if decrement > target or problem.loss.quadratic:
-                return decrement
-            # One far-out row can hold most of the curvature while its loss vanishes, and hide what the others
-            # would gain. Leaving rows out lowers the optimum by no more than their own loss.
-            self.passes += 1
-            dropped, gradient, hessian = problem.without_escaping_rows(w, aimed_at - w)
-            quadratic = Quadratic.lightly_damped(hessian, gradient, w)
-            rest = 2 * abs(quadratic.decrease(penalty, inner_solver(penalty).minimise(quadratic)))
-        except NotDefinite:
-            return math.inf
-        return max(decrement, dropped + rest)
-
-    def _wide_stationarity(self, w: Floats, residual: Floats, diagonal: Floats, target: float) -> float:
-        """The scaled gradient and, once that passes, what nearly equal columns or a far-out row hide from it."""
-        problem, penalty = self.problem, self.problem.penalty
-        error = scaled_square(residual, diagonal + penalty.l2) / SCALED_GRADIENT_MARGIN
-        if not error <= target:
-            return error
-
-        def product(vector: Floats) -> Floats:
-            self.passes += 1
-            return problem.hessian_product(w, vector) + penalty.l2 * vector
-
-        moving = _on_face(penalty, w)
-        decrement, step = decrement_from_below(product, (diagonal + penalty.l2) * moving, residual, target)
-        if decrement > target or problem.loss.quadratic:
-            return max(error, decrement)
-        self.passes += 1
-        dropped, gradient, diagonal = problem.without_escaping_rows(w, step, dense=False)
-        residual = gradient - penalty.balanced(w, gradient, np.arange(len(w)))
-        return max(error, decrement, dropped + scaled_square(residual, diagonal + penalty.l2))
-
-
-def _on_face(penalty: Penalty, w: Floats) -> Mask:
-    """The weights at which the penalty is smooth."""
-    return ((w != 0) | (penalty.l1 == 0)) & (penalty.lower < w) & (w < penalty.upper)
-
 
 def _newton_step(penalty: Penalty, hessian: Floats, gradient: Floats, w: Floats) -> tuple[Floats, Floats]:
     """The model's minimiser and the step to it. The step keeps digits that adding it to `w` would lose."""
     quadratic = Quadratic.lightly_damped(hessian, gradient, w)
     aimed_at = inner_solver(penalty).minimise(quadratic)
     step = aimed_at - w
-    moving = np.flatnonzero(_on_face(penalty, aimed_at))
+    moving = np.flatnonzero(penalty.on_face(aimed_at))
     if penalty.separable and len(moving):
         residual = (gradient + hessian @ step + penalty.l2 * aimed_at + penalty.l1 * np.sign(aimed_at))[
             moving

@@ -176,6 +176,7 @@ class ShareModel(SumModel):
         problem, size = self.problem, len(self.w)
         task = Visit(problem.loss, self.w, problem.total_weight, self.single, floor, n_groups, groups)
         sums, triangle = problem.rows.reduce(task)
+        problem.count_passes(len(groups) / n_groups)
         self.empty = False
         if floor is None:
             return sums, None

@@ -11,7 +11,8 @@ from nimsparse.solvers.inner.base import decrease_along
 from nimsparse.solvers.lagged.run import Run
 from nimsparse.solvers.lagged.settings import FirstOrder
 from nimsparse.solvers.lagged.visits import CYCLIC_ORDERS, RANDOM_ORDERS
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
+from nimsparse.solvers.proof import Check
 
 # An epoch has overshot if it gains less than this share of what the gradient promised for its move.
 LEAST_YIELD = 0.1

@@ -13,8 +13,9 @@ from nimsparse.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.multinomial import Softmax, add_hessian, curve, piece_rows, transposed
+from nimsparse.objective.multinomial import Softmax, add_hessian, curve, piece_rows
 from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.row_terms import transposed
 from nimsparse.solvers.batches import Batch
 from nimsparse.solvers.sum_model import Curvature, SumModel
 
@@ -46,7 +47,8 @@ class SoftmaxModels(SumModel):
 
     def _renew(self, piece: Block, state: Floats, curvature: Curvature) -> tuple[Softmax, Floats]:
         """Move the piece's models to `w`; return the loss there, and the old models' slopes."""
-        rows = Softmax(piece, self.w.reshape(self.n_classes, -1), self.problem.total_weight)
+        rows = Softmax(self.n_classes, self.problem.total_weight, piece, self.w)
+        self.problem.count_passes(piece.n_rows / self.problem.rows.n_rows)
         stored, linear = np.ascontiguousarray(state[: self.n_classes]), state[self.n_classes :]
         modelled = curve(stored, rows.margins) - linear
         wanted = stored

@@ -159,6 +159,7 @@ class RowModels(SumModel):
         self, batch: Batch | None, curvature: Curvature, with_dual: bool
     ) -> tuple[Floats, Floats, Floats]:
         problem = self.problem
+        problem.count_passes(1.0 if batch is None else np.diff(batch.ranges).sum() / problem.rows.n_rows)
         parts = (
             ((block, None) for block in problem.rows.blocks())
             if batch is None

@@ -12,10 +12,10 @@ from nimsparse.objective.penalty import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_loss import LossByMargins, RowLoss
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.line_search import search_by_margins
 from nimsparse.solvers.newton_cg import first_check
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
-from nimsparse.solvers.wide.margin_search import search
 from nimsparse.solvers.wide.progress import Progress
 from nimsparse.solvers.wide.rounding import MOST_STEPS_A_STAGE, SETTLED_GAIN, needs_rounding, stages
 
@@ -156,8 +156,7 @@ class _Run:
         self.here, shift = here.with_best_intercept()
         self.w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
         self.measurement = self.here.measurement()
-        one_pass = max(problem.rows.n_entries * problem.n_outputs, 1)
-        self.context.counts["passes"] += 1 + self.entries_read // one_pass
+        problem.count_passes(self.entries_read / max(problem.rows.n_entries * problem.n_outputs, 1))
         self.entries_read, self.epoch = 0, self.epoch + 1
 
     def _take_loss(self, problem: Problem) -> None:
@@ -193,7 +192,7 @@ class _Run:
         self.progress.restart(scale, gap, self.context.prover.target(scale) / self.margin)
         for _ in range(MOST_STEPS_A_ROUND):
             aimed_at = self._minimise_model(among, here, penalty, w, gradient)
-            w, here, length = search(here, penalty, w, gradient, aimed_at, coordinates.combine)
+            w, here, length = search_by_margins(here, penalty, w, gradient, aimed_at, coordinates.combine)
             self.w[among], gradient = w, coordinates.dots(here.slopes)
             gap, scale = _rough_gap(penalty, w, here.excess, gradient), here.excess + penalty.value(w)
             target = self.context.prover.target(scale) / self.margin

@@ -41,8 +41,10 @@ def test_passes_match_numpy(loss):
     X, y = make_problem(loss, n=700)
     rng = np.random.default_rng(0)
     weights, offset, w, v = rng.random(700), rng.random(700), *rng.standard_normal((2, 9)) / 3
-    problem = next(Task(memory_rows(X, y, loss, weights, offset)[0], FitOptions(loss=loss)).problems(0, 1))
+    task = Task(memory_rows(X, y, loss, weights, offset)[0], FitOptions(loss=loss))
+    problem = next(task.problems(0, 1))
     A = np.column_stack([X.toarray(), np.ones(700)])
+    offset = offset + task.layout.base_intercept
     values, slopes, curvatures = np.array(loss_terms(loss, y, A @ w + offset)) * weights / weights.sum()
     measurement, hessian = problem.measure(w), A.T * curvatures @ A
     for ours, twin in [

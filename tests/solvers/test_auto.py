@@ -97,6 +97,8 @@ def test_a_slow_first_choice_hands_over():
     X, y = wide_data()
     model = nimsparse.fit(X, y, l2=1e-4, solver=Relay(first=NewtonCG(), second=NIM(), passes=5))
     assert model.report.counts["hand-overs to nim"] == 1
+    assert model.report.solver == "nim"
+    assert "newton-cg proved slow, so nim took over" in model.report.reason
     assert_optimal(model, optimum(X, y, l2=1e-4))
     epochs = [record.epoch for record in model.report.history]
     assert epochs == sorted(epochs)

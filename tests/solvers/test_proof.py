@@ -24,7 +24,7 @@ def test_the_rounding_of_a_huge_objective_never_becomes_a_lower_bound(loss, l1, 
         for size in np.geomspace(1, farthest, 100):
             prover.check(size * rng.standard_normal(4), thorough=True)
     best = optimum(X, y, loss, l1, l2, fit_intercept=False)
-    assert prover.lower_bound + problem.targets.least_loss <= best + 1e-13
+    assert prover.bound.value + problem.targets.least_loss <= best + 1e-13
 
 
 @pytest.mark.parametrize(

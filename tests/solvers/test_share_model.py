@@ -62,6 +62,7 @@ class Twin:
 
 def test_shares_add_up_to_the_rows_models(data):
     problem, twin, rng = problem_of(*data), Twin(*data), np.random.default_rng(1)
+    twin.offset = np.concatenate([part.offset for part in problem.rows.parts])  # less their level
     model = ShareModel(problem, np.zeros(problem.size), False, N_ROWS // 4)
     # Long moves renew the curvature, and moves far within the lag keep it.
     for floor, stride, renews in ((0.3, 0.3, True), (0.2, 0.3, True), (0.1, 0.001, False)):

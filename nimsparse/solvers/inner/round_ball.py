@@ -4,6 +4,7 @@ The minimiser is centre + s with (A + m I) s = -(g + m centre), for the least mu
 in the ball. Solving for the step, and not for the point, keeps the error small beside the step.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -82,11 +83,15 @@ def _search(
         solve = shifted(multiplier)
         step = -solve(gradient + multiplier * centre)
         w = (centre + step) / radius
-        reach = np.linalg.norm(w)
+        reach = float(np.linalg.norm(w))
         if multiplier == 0 and reach <= 1:
             break
         direction = solve(w)
-        change = max((reach - 1) * reach**2 / (w @ direction), -multiplier) if reach > 0 else -multiplier
+        change = (
+            max((reach - 1) * reach**2 / float(w @ direction or math.nan), -multiplier)
+            if reach > 0
+            else -multiplier
+        )
         multiplier += change
         if not np.isfinite(multiplier):
             raise NotDefinite

@@ -20,7 +20,8 @@ from nimsparse.solvers.lagged.metric import ColumnScales, column_scales, plain_m
 from nimsparse.solvers.lagged.settings import FirstOrder
 from nimsparse.solvers.lagged.subspace import Subspace
 from nimsparse.solvers.lagged.visits import Visits
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING, Check
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
+from nimsparse.solvers.proof import Check
 
 # A bad epoch cuts the step, by more if it overflowed. Good checks win the cut back slowly.
 BACK_OFF, OVERFLOW_BACK_OFF, RECOVERY = 0.5, 0.1, 1.05
@@ -162,6 +163,7 @@ class Run(ABC):
 
     def sweep(self, weights: LaggedWeights, *, unbiased: bool = True, **method: Any) -> None:
         problem, visits = self.problem, self.visits
+        problem.count_passes(visits.count / problem.rows.n_rows)
         for block in problem.rows.blocks():
             repeats = visits.repeats(block)
             (self._only_sweep if problem.rows.in_memory else self._new_sweep(block)).visit(

@@ -11,14 +11,13 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.errors import DataError
 from nimsparse.objective.losses import Loss
-from nimsparse.objective.multinomial import transposed
 from nimsparse.objective.problem import Measurement, Problem, curvature_shares
 from nimsparse.objective.row_loss import LossByMargins
-from nimsparse.solvers.line_search import backtrack
+from nimsparse.objective.row_terms import transposed
+from nimsparse.solvers.line_search import search_by_margins, search_by_passes
 from nimsparse.solvers.loop import TOO_LARGE
 from nimsparse.solvers.proof import Check
 from nimsparse.solvers.wide._coupled import CoupledProduct
-from nimsparse.solvers.wide.margin_search import search
 
 Product = Callable[[Floats], Floats]
 
@@ -116,6 +115,7 @@ class Curvature:
     def scales(self) -> Scales:
         problem = self.problem
         if problem.n_outputs == 1:
+            problem.count_passes()
             return _scales(self._moments())
         # Several outputs all use the columns' plain means, and the share of each square that those leave.
         squares, plain = self._plain
@@ -139,8 +139,7 @@ class Curvature:
 
     def advance(self, check: Check, aimed_at: Floats) -> tuple[Measurement, float]:
         """Move from the checked point towards `aimed_at`; return the loss there and the step's length."""
-        found = backtrack(self.problem, check, aimed_at) if np.isfinite(aimed_at).all() else None
-        self.w, measurement, length = found or (check.w, check.measurement, 0.0)
+        self.w, measurement, length = search_by_passes(self.problem, check.w, check.measurement, aimed_at)
         return measurement, length
 
 
@@ -160,6 +159,7 @@ class CachedCurvature(Curvature):
 
     def product(self, vector: Floats) -> Floats:
         block, n_outputs = self.loss.block, self.problem.n_outputs
+        self.problem.count_passes()
         if n_outputs == 1:
             return block.gram_product(self.here.own[0], vector)
         if self.kernel and self.here.coupling is not None:
@@ -173,7 +173,7 @@ class CachedCurvature(Curvature):
 
     def advance(self, check: Check, aimed_at: Floats) -> tuple[Measurement, float]:
         penalty, gradient = self.problem.penalty, check.measurement.gradient
-        self.w, self.here, length = search(
+        self.w, self.here, length = search_by_margins(
             self.here, penalty, check.w, gradient, aimed_at, self.loss.products
         )
         self.coupling = None

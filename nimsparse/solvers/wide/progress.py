@@ -6,7 +6,7 @@ import numpy as np
 
 from nimsparse.objective.penalty import Penalty
 from nimsparse.solvers.inner.base import DAMPING
-from nimsparse.solvers.proof import OBJECTIVE_ROUNDING
+from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
 
 # Far from the optimum a model is too wrong to be worth more than the first; the second bounds wasted work.
 LOOSEST, TIGHTEST = 0.3, 1e-3
@@ -66,6 +66,7 @@ class Progress:
             self.least_gap = gap
         if length < SHORT_STEP:
             self.short_steps += 1
-            self.damping = max(self.damping * DAMPING_RISE, LEAST_RAISED_DAMPING)
+            # With l2 on every weight the line search is safeguard enough, and damping would hide flat directions.
+            self.damping = self.damping and max(self.damping * DAMPING_RISE, LEAST_RAISED_DAMPING)
         elif length >= 1 and self.damping:
             self.damping = max(self.damping * DAMPING_FALL, DAMPING)

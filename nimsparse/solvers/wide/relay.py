@@ -23,16 +23,16 @@ class Relay(Solver):
         return max(self.first.memory(problem), self.second.memory(problem))
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        counts, epoch, w = context.counts, 0.0, context.start
-        limit = counts["passes"] + self.passes
+        epoch, w = 0.0, context.start
+        limit = problem.passes + self.passes
         for step in self.first.iterate(problem, context):
             yield step
             epoch, w = step.epoch, step.w
-            if counts["passes"] > limit:
+            if problem.passes > limit:
                 break
         reached, start = (context.prover.check(point, thorough=False) for point in (w, context.start))
         if reached.scale < start.scale:
             context = replace(context, start=reached.w, warm=True)
-        counts[f"hand-overs to {self.second.name}"] += 1
+        context.hand_over(self.second.name)
         for step in self.second.iterate(problem, context):
             yield replace(step, epoch=epoch + step.epoch)

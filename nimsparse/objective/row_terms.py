@@ -1,0 +1,215 @@
+"""The loss of a block of rows at one point, and the sums over those rows that solvers and proofs need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from typing import Self
+
+import numpy as np
+
+from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse.data.blocks import Block
+from nimsparse.data.sources import total
+from nimsparse.objective.losses import Loss
+
+# A Newton step that changes a row's slope by more than this share is outrunning the row's quadratic model.
+ESCAPING = 0.5
+# Margins along many directions at once are formed this many numbers at a time.
+CHUNK_MARGINS = 1 << 18
+
+
+def products(block: Block, vectors: Floats) -> Floats:
+    return np.array([block.product(vector) for vector in vectors])
+
+
+def transposed(block: Block, factors: Floats, size: int) -> Floats:
+    return np.concatenate([block.transposed(row, size) for row in factors])
+
+
+def _margins_along(block: Block, vectors: Floats) -> Iterator[tuple[slice, Block, Floats]]:
+    """Chunks of rows, with their (outputs, rows, directions) margins for (outputs, weights, directions)."""
+    width = block.n_columns
+    for piece in block.pieces(1 + CHUNK_MARGINS // (len(vectors) * vectors.shape[2])):
+        rows = slice(start := piece.first_row - block.first_row, start + piece.n_rows)
+        yield rows, piece, np.array([piece.X @ part[:width] + part[width:].sum(axis=0) for part in vectors])
+
+
+class RowTerms(ABC):
+    """Arrays are (outputs, rows), and `size` is the number of weights for each output."""
+
+    block: Block
+    size: int
+    shares: Floats
+    margins: Floats
+    excess: Floats
+    slopes: Floats
+
+    @abstractmethod
+    def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
+        """Each row's Hessian times its moves, which may have a further leading axis."""
+
+    @abstractmethod
+    def curvatures(self) -> Floats:
+        """The diagonals of those Hessians."""
+
+    @abstractmethod
+    def gram(self, block: Block, size: int) -> Floats:
+        """The Hessian in the weights of a block that holds some columns of these rows."""
+
+    @abstractmethod
+    def feasible(self, duals: Floats) -> tuple[Floats, float]:
+        """Dual values moved into the conjugate's domain, and the rows' share of the gap there."""
+
+    @abstractmethod
+    def can_escape(self) -> Mask:
+        """The margins whose loss only falls as they run off to one side."""
+
+    @abstractmethod
+    def without(self, dropped: Mask) -> Self:
+        """The limit as the `dropped` margins run off."""
+
+    @abstractmethod
+    def smaller_than(self, loss: float) -> Mask:
+        """The margins that add less than this to their row's loss."""
+
+    def measure(self) -> tuple[float, Floats, Floats]:
+        gradient = transposed(self.block, self.slopes * self.shares, self.size)
+        return float(self.shares @ self.excess), gradient, np.abs(self.slopes) @ self.shares
+
+    def moves(self, step: Floats) -> Floats:
+        vectors = step.reshape(-1, self.size)
+        if vectors[:, : self.block.n_columns].any():
+            return products(self.block, vectors)
+        return np.broadcast_to(vectors[:, self.block.n_columns :].sum(axis=1)[:, None], self.slopes.shape)
+
+    def _narrowed(self, among: Integers) -> tuple[Block, int, Integers]:
+        """The block on the columns of these weights, its weights for each output, and their new places."""
+        block, within = self.block, np.unique(among % self.size)
+        columns = within[within < block.n_columns]
+        if len(columns) < block.n_columns:
+            block = block.with_matrix(block.X[:, columns])
+        places = among // self.size * len(within) + np.searchsorted(within, among % self.size)
+        return block, len(within), places
+
+    def hessian(self, among: Integers | None = None) -> Floats:
+        if among is None:
+            return self.gram(self.block, self.size)
+        block, size, places = self._narrowed(among)
+        hessian = self.gram(block, size)
+        return hessian if len(places) == len(hessian) else hessian[np.ix_(places, places)]
+
+    def hessian_along(self, among: Integers, directions: Floats) -> tuple[Floats, Floats]:
+        """H V and V'H V for the columns V of `directions`, from the margins X V and not from H."""
+        block, size, places = self._narrowed(among)
+        n_outputs, count, width = len(self.slopes), directions.shape[1], block.n_columns
+        vectors = np.zeros((n_outputs, size, count))
+        vectors.reshape(-1, count)[places] = directions
+        image, gram = np.zeros_like(vectors), np.zeros((count, count))
+        for rows, piece, moves in _margins_along(block, vectors):
+            curved = (self.curve(moves.transpose(2, 0, 1), rows) * self.shares[rows]).transpose(1, 2, 0)
+            for output in range(n_outputs):
+                image[output, :width] += piece.X.T @ curved[output]
+                image[output, width:] += curved[output].sum(axis=0)
+                gram += moves[output].T @ curved[output]
+        return image.reshape(-1, count)[places], gram
+
+    def _column_sizes(self, factors: Floats, squared: bool) -> Floats:
+        return np.concatenate([self.block.column_sizes(row, self.size, squared=squared) for row in factors])
+
+    def hessian_diagonal(self) -> Floats:
+        return self._column_sizes(self.curvatures() * self.shares, squared=True)
+
+    def column_moments(self) -> tuple[Floats, Floats]:
+        """The weighted sums of each weight's absolute values, and of their squares."""
+        shares = np.tile(self.shares, (len(self.slopes), 1))
+        return self._column_sizes(shares, squared=False), self._column_sizes(shares, squared=True)
+
+    def hessian_product(self, vector: Floats) -> Floats:
+        return transposed(self.block, self.curve(self.moves(vector)) * self.shares, self.size)
+
+    def slope_products(self, basis: Floats, by_rows: bool) -> Floats:
+        """The sum over the rows of g g', for each row's gradient g in the coordinates of `basis`.
+
+        `by_rows` changes the coordinates before the sum, which is dearer but does not square the condition number.
+        """
+        outputs, block = range(len(self.slopes)), self.block
+        if by_rows:
+            return total(
+                (gradients := np.einsum("kn,knc->nc", self.slopes[:, rows], moves)).T
+                @ (self.shares[rows, None] * gradients)
+                for rows, _, moves in _margins_along(block, basis.reshape(len(outputs), self.size, -1))
+            )
+        grams = {
+            (k, m): block.gram(self.shares * self.slopes[k] * self.slopes[m], self.size)
+            for k in outputs
+            for m in outputs[: k + 1]
+        }
+        return basis.T @ np.block([[grams[max(k, m), min(k, m)] for m in outputs] for k in outputs]) @ basis
+
+    def stepped_dual(
+        self, step: Floats, scale: float, sized: bool, faded: float
+    ) -> tuple[float, Floats, Floats]:
+        duals = scale * (self.slopes + self.curve(self.moves(step)))
+        if faded:
+            duals[self.smaller_than(faded)] = 0
+        return self.dual(duals, sized)
+
+    def dual(self, duals: Floats, sized: bool) -> tuple[float, Floats, Floats]:
+        """The parts of a `Dual` for these values, made feasible."""
+        duals, loss_gap = self.feasible(duals)
+        duals *= self.shares
+        # A value that the step cancels still carries the rounding of its slope.
+        terms = np.maximum(np.abs(duals), self.shares * np.abs(self.slopes))
+        sizes = self._column_sizes(terms, squared=False) if sized else np.zeros(len(duals) * self.size)
+        sizes.reshape(len(duals), -1)[:, self.block.n_columns :] = terms.sum(axis=1)[:, None]
+        return loss_gap, transposed(self.block, duals, self.size), sizes
+
+    def escaping(self, step: Floats) -> Mask:
+        change = np.abs(self.curve(self.moves(step)))
+        return (change > ESCAPING * np.abs(self.slopes)) & self.can_escape() & (self.shares > 0)
+
+    def count_escaping(self, step: Floats) -> int:
+        return int(np.count_nonzero(self.escaping(step)))
+
+    def sign_sums(self) -> tuple[Floats, Floats]:
+        """X's and |X|'1, where s is the sign of each slope that can vanish, and 0 for the others."""
+        present = np.broadcast_to(1.0 * (self.shares > 0), self.slopes.shape)
+        signs = np.sign(self.slopes) * present * self.can_escape().any(axis=0)
+        return transposed(self.block, signs, self.size), self._column_sizes(present.copy(), squared=False)
+
+
+class ScalarTerms(RowTerms):
+    """One margin for each row."""
+
+    def __init__(self, loss: Loss, total_weight: float, block: Block, w: Floats) -> None:
+        self.loss, self.block, self.size, self.shares = loss, block, len(w), block.shares(total_weight)
+        margins = block.margins(w)
+        self.excess, slopes, self._curvatures = loss.kernel.evaluate(block.y, margins)
+        self.margins, self.slopes = margins[None], slopes[None]
+
+    def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
+        return self._curvatures[rows] * moves
+
+    def curvatures(self) -> Floats:
+        return self._curvatures[None]
+
+    def gram(self, block: Block, size: int) -> Floats:
+        return block.gram(self._curvatures * self.shares, size)
+
+    def hessian_product(self, vector: Floats) -> Floats:
+        return self.block.gram_product(self._curvatures * self.shares, vector)
+
+    def feasible(self, duals: Floats) -> tuple[Floats, float]:
+        gaps = self.loss.kernel.gaps(self.block.y, self.margins[0], self.excess, duals[0])
+        return duals, float(self.shares @ gaps)
+
+    def can_escape(self) -> Mask:
+        return self.loss.is_monotone(self.block.y)[None]
+
+    def without(self, dropped: Mask) -> Self:
+        rest = copy(self)
+        rest.shares = self.shares * ~dropped[0]
+        return rest
+
+    def smaller_than(self, loss: float) -> Mask:
+        return (self.excess < loss)[None]

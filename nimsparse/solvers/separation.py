@@ -1,0 +1,113 @@
+"""Find unpenalised weights that have no finite optimum, because they separate some rows from the rest.
+
+If a Newton step leaves every row's slope on its side of zero, those slopes are a strictly feasible dual point,
+and a finite optimum exists (Stiemke's lemma). The rows for which that fails are set aside until it holds. The
+weights that the remaining rows do not determine, though all the rows do, are those that run off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse.data.blocks import Block
+from nimsparse.objective.gap import ROUNDING
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.inner.base import NotDefinite
+from nimsparse.solvers.line_search import search_by_passes
+from nimsparse.solvers.lower_bound import has_room_for_hessian
+from nimsparse.solvers.whitening import Whitening, whiten
+
+# Rows count as separated if they still move when a Newton step gains less than this share of the null loss.
+SETTLED = 1e-12
+MOST_STEPS = 60
+# The share of a direction that must lie outside the exactly collinear ones, and of its largest entry.
+INVOLVED = 1e-6
+
+
+@dataclass(frozen=True)
+class Separation:
+    directions: Floats
+    """One a row, over all the weights; the objective only falls along some combination of them."""
+    culprits: Mask
+    """The weights to name."""
+
+
+def can_separate(problem: Problem) -> bool:
+    if problem.loss.attains_minimum:
+        return False
+    only_zeros = problem.loss.nonnegative_targets and problem.targets.mean == 0
+    return len(problem.penalty.free) > (0 if only_zeros else len(problem.penalty.intercepts))
+
+
+def _one_signed(problem: Problem) -> Mask:
+    """The weights that separate on their own: every row with a value in the column pulls the same way."""
+    penalty = problem.penalty
+    pulls, sizes = problem.sum_at(np.zeros(problem.size), "sign_sums")
+    unheld = (penalty.l1 + penalty.l2 == 0) & np.isinf(np.where(pulls < 0, penalty.upper, penalty.lower))
+    return unheld & (sizes > 0) & (np.abs(pulls) >= (1 - ROUNDING) * sizes)
+
+
+def _overlapping_rows(problem: Problem, w: Floats, among: Integers) -> Whitening:
+    """The Hessian of the rows that a finite optimum fits."""
+    measurement = problem.measure(w)
+    for _ in range(MOST_STEPS):
+        whitening = whiten(problem, w, among)
+        step, decrement = whitening.newton_step(measurement.gradient)
+        rest = problem.without_escaping_rows(w, step)
+        if rest is None:
+            return whitening
+        length = 0.0
+        if decrement > SETTLED * (problem.targets.null_excess or 1.0) and not problem.dropped_by:
+            w, measurement, length = search_by_passes(problem, w, measurement, w + step)
+        if not length:
+            problem, measurement = rest, rest.measure(w)
+    raise NotDefinite
+
+
+def _without_offset(block: Block) -> Block:
+    return block.with_offset(None)
+
+
+def _undetermined(problem: Problem, w: Floats, among: Integers) -> tuple[Floats, Floats]:
+    """The directions that only separated rows feel, and those that no row feels."""
+    directions = _overlapping_rows(problem, w, among).null_directions(problem.size)
+    if not len(directions):
+        return directions, directions
+    plain = whiten(replace(problem, rows=problem.rows.map(_without_offset)), np.zeros(problem.size), among)
+    collinear, scales = plain.null_directions(problem.size), np.ones(problem.size)
+    scales[plain.among] = plain.scales
+    directions, collinear = directions * scales, np.linalg.qr((collinear * scales).T)[0].T
+    directions /= np.abs(directions).max(axis=1, keepdims=True)
+    directions -= directions @ collinear.T @ collinear
+    directions[np.abs(directions) < INVOLVED] = 0
+    directions = directions[directions.any(axis=1)]
+    return directions / scales, collinear / scales
+
+
+def find_separation(problem: Problem, w: Floats, dense: bool) -> Separation | None:
+    """From a point near the infimum. Combinations of columns are found only where a Hessian is affordable."""
+    penalty = problem.penalty
+    alone = _one_signed(problem)
+    among = penalty.free[penalty.on_face(w)[penalty.free]]
+    directions = np.zeros((0, problem.size))
+    if len(among) and (dense or has_room_for_hessian(problem, len(among))):
+        try:
+            directions, collinear = _undetermined(problem, w, among)
+        except NotDefinite:
+            return Separation(directions, alone) if alone.any() else None
+        by_output = directions.reshape(len(directions), problem.n_outputs, problem.size // problem.n_outputs)
+        # Where columns repeat each other, one that separates on its own is a better name than all its kin.
+        explained = len(collinear) and alone.any() and _rank(directions) <= np.count_nonzero(alone)
+        if not explained:
+            alone |= np.tile(by_output.any(axis=(0, 1)), problem.n_outputs)
+    return Separation(directions, alone) if alone.any() else None
+
+
+def _rank(directions: Floats) -> int:
+    scales = np.abs(directions).max(axis=0, initial=0.0)
+    return (
+        int(np.linalg.matrix_rank(directions[:, scales > 0] / scales[scales > 0], INVOLVED))
+        if scales.any()
+        else 0
+    )

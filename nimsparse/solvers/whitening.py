@@ -1,0 +1,126 @@
+"""The inverse Hessian to the accuracy of a QR factorisation of the rows, with no damping.
+
+Summing X'DX squares the condition number, so a direction with a small singular value drowns in its rounding.
+A pivoted Cholesky factor resolves the well-determined directions. The rest are measured again from their own
+margins, which rounding has not yet touched, and factored in turn: a rank-revealing CholeskyQR.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nimsparse.arrays import Floats, Integers
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.inner.base import DAMPING, NotDefinite
+
+# On a unit diagonal, pivots above this leave the inverse eleven digits.
+LEAST_PIVOT = 1e-5
+# A direction is null if its margins are no larger than this beside their terms: the rounding of the values.
+RANK_TOLERANCE = 16 * float(np.finfo(np.float64).eps)
+RANK_GAP = 1e-3
+MOST_ROUNDS = 8
+# An entry of a null direction that is this small beside its largest is rounding.
+NULL_NOISE = 1e-9
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Of the Hessian H, l2 included, on the weights `among`. The matrices have a row for each of those."""
+
+    among: Integers
+    basis: Floats
+    """basis' H basis = I"""
+    null: Floats
+    """The directions that H does not determine, of unit length once H has a unit diagonal."""
+    scales: Floats
+    """The roots of H's diagonal; 1 where that is 0."""
+    ill_conditioned: bool
+    """Whether some direction was resolved only by a further pass."""
+
+    @property
+    def rank_is_clear(self) -> bool:
+        """False if the singular values run down into rounding with no gap, so that more may lie below."""
+        if not (self.ill_conditioned and self.null.size):
+            return True
+        return bool(
+            np.linalg.norm(self.basis * self.scales[:, None], axis=0).max() * RANK_TOLERANCE < RANK_GAP
+        )
+
+    def newton_step(self, gradient: Floats) -> tuple[Floats, float]:
+        """-H^-1 g over all the weights, and the decrement g'H^-1 g.
+
+        The step keeps out of null directions. The decrement counts them, damped, since a saturated row has a
+        slope but no curvature.
+        """
+        step = np.zeros(len(gradient))
+        resolved, unresolved = gradient[self.among] @ self.basis, gradient[self.among] @ self.null
+        step[self.among] = -self.basis @ resolved
+        return step, float(resolved @ resolved + unresolved @ unresolved / DAMPING)
+
+    def decrement(self, gradient: Floats) -> float:
+        """For a proof: infinite unless the rank is clear."""
+        return self.newton_step(gradient)[1] if self.rank_is_clear else math.inf
+
+    def null_directions(self, size: int) -> Floats:
+        """One a row, over all `size` weights, with exact zeros for the weights that take no part."""
+        sizes = np.abs(self.null * self.scales[:, None])
+        directions = np.zeros((self.null.shape[1], size))
+        directions[:, self.among] = (self.null * (sizes > NULL_NOISE * sizes.max(axis=0, initial=0.0))).T
+        return directions
+
+
+def _split(gram: Floats) -> tuple[Integers, Floats, Floats]:
+    """A pivot order, the inverse Cholesky factor of the leading pivots, and the others' regression on those."""
+    factor, order, rank, _ = lapack.dpstrf(gram, tol=LEAST_PIVOT)
+    # LAPACK takes the first pivot whatever its size.
+    rank *= bool(gram.diagonal().max() > LEAST_PIVOT)
+    inverse = np.triu(lapack.dtrtri(factor[:rank, :rank])[0]) if rank else np.zeros((0, 0))
+    return order - 1, inverse, inverse @ factor[:rank, rank:]
+
+
+def whiten(
+    problem: Problem, w: Floats, among: Integers | None = None, hessian: Floats | None = None
+) -> Whitening:
+    """At `w`, on all weights or a sorted few. `hessian`, the loss's on those weights, spares a pass."""
+    given = np.arange(problem.size) if among is None else among
+    hessian = problem.hessian(w, among) if hessian is None else hessian
+    among = problem.identified(given)
+    if len(among) < len(given):
+        places = np.searchsorted(given, among)
+        hessian = hessian[np.ix_(places, places)]
+    l2 = problem.penalty.l2[among]
+    scales = np.sqrt(hessian.diagonal() + l2)
+    if not np.isfinite(scales).all():
+        raise NotDefinite
+    scales[scales == 0] = 1
+    gram = hessian / scales / scales[:, None]
+    np.fill_diagonal(gram, gram.diagonal() + l2 / scales / scales)
+
+    order, inverse, regression = _split(gram)
+    rank = len(inverse)
+    columns = np.zeros_like(gram)
+    columns[order[:rank], :rank], columns[order[:rank], rank:] = inverse, -regression
+    columns[order[rank:], np.arange(rank, len(order))] = 1
+    columns /= scales[:, None]
+    basis, flat, null = columns[:, :rank], columns[:, rank:], []
+    for _ in range(MOST_ROUNDS):
+        if not flat.shape[1]:
+            break
+        image, gram = problem.sum_at(w, "hessian_along", among, flat)
+        image, gram = image + l2[:, None] * flat, gram + flat.T @ (l2[:, None] * flat)
+        sizes, overlap = np.sqrt(np.abs(gram.diagonal())), basis.T @ image
+        flat, gram = flat - basis @ overlap, gram - overlap.T @ overlap
+        lengths = np.linalg.norm(flat * scales[:, None], axis=0)
+        # What subtraction has left may be its own rounding, so a direction is judged by its size before.
+        kept = sizes > RANK_TOLERANCE * lengths
+        null.append(flat[:, ~kept] / lengths[~kept])
+        flat, gram = flat[:, kept] / sizes[kept], gram[np.ix_(kept, kept)] / sizes[kept] / sizes[kept, None]
+        if kept.any():
+            order, inverse, regression = _split(gram)
+            leading, trailing = flat[:, order[: len(inverse)]], flat[:, order[len(inverse) :]]
+            basis, flat = np.hstack([basis, leading @ inverse]), trailing - leading @ regression
+    if flat.shape[1] or not np.isfinite(basis.sum()):
+        raise NotDefinite
+    return Whitening(among, basis, np.hstack([flat, *null]), scales, basis.shape[1] > rank)
