@@ -1,8 +1,15 @@
 """scikit-learn's linear estimators, fitted by nimsparse. Changing the import is enough."""
 
+import re
+
 from nimsparse.extras import import_extra
 
-import_extra("sklearn", "sklearn")
+_version = import_extra("sklearn", "sklearn").__version__
+if tuple(map(int, re.findall(r"\d+", _version)[:2])) < (1, 6):
+    raise ImportError(
+        f"nimsparse.sklearn needs scikit-learn 1.6 or later, but {_version} is installed;"
+        " run: pip install --upgrade scikit-learn"
+    )
 
 from nimsparse.sklearn.base import ConvergenceWarning  # noqa: E402
 from nimsparse.sklearn.classifiers import LinearSVC, LogisticRegression  # noqa: E402

@@ -1,45 +1,32 @@
-"""What the estimators share. Each extends its scikit-learn namesake, and replaces only how it is fitted."""
+"""What the estimators share. Each extends its scikit-learn namesake, and replaces how it is fitted.
+
+Only scikit-learn's public names are used. A namesake's `__init__`, tags and parameter checks change between
+releases, so none of them is called.
+"""
 
 import math
 import numbers
-import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from sklearn import exceptions
-from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import _check_sample_weight, validate_data
+from sklearn.utils import ClassifierTags, InputTags, RegressorTags, Tags, TargetTags, check_random_state
+from sklearn.utils.validation import validate_data
 
-from nimsparse import errors, solvers
+from nimsparse import errors
 from nimsparse.arrays import Floats
-from nimsparse.data.validation import checked_matrix
+from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.fitting import memory_rows
 from nimsparse.model.linear import Model
 from nimsparse.options import FitOptions
-from nimsparse.solvers.base import Solver
+from nimsparse.sklearn.parameters import RULES, THEIR_SOLVERS, Rules, check_parameters
 from nimsparse.task import Task
 
 DEFAULT_TOL = FitOptions.tol
 # Code written for scikit-learn asks for 0 or 1e-16 to mean "all it can do"; no such gap can be proven.
 LEAST_TOL = 1e-13
-# Users name these for what scikit-learn's version can do, such as 'saga' for l1, so each means 'auto'.
-THEIR_SOLVERS = frozenset(
-    {
-        "cholesky",
-        "lbfgs",
-        "liblinear",
-        "lsqr",
-        "newton-cg",
-        "newton-cholesky",
-        "sag",
-        "saga",
-        "sparse_cg",
-        "svd",
-    }
-)
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -48,15 +35,7 @@ class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarnin
 
 class EstimatorTask(Task):
     def warn(self, message: str) -> None:
-        warnings.warn(message.replace("max_epochs", "max_iter"), ConvergenceWarning, stacklevel=2)
-
-
-def constraints(namesake: Any) -> dict[str, Any]:
-    """The namesake's rules for parameters, widened to our solvers and to a solver's own epoch limit."""
-    rules = dict(namesake._parameter_constraints)
-    rules["max_iter"] = [*rules["max_iter"], None]
-    rules["solver"] = [StrOptions({*THEIR_SOLVERS, *solvers.names()}), Solver]
-    return rules
+        errors.warn(message.replace("max_epochs", "max_iter"), ConvergenceWarning)
 
 
 def _show_progress(epoch: float, gap: float | None) -> None:
@@ -91,15 +70,22 @@ def fit_options(parameters: Mapping[str, Any], **options: Any) -> FitOptions:
 
 def checked_data(estimator: Any, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Any]:
     """Check the parameters and the data, and note the features' count and names on the estimator."""
-    estimator._validate_params()
+    check_parameters(estimator, estimator._rules)
     # The solver's first pass finds NaN and infinity, which spares one here.
     X, y = validate_data(
         estimator, X, y, accept_sparse=True, dtype=[np.float64, np.float32], ensure_all_finite=False, **checks
     )
     X = checked_matrix(X, finite=False)
-    if sample_weight is not None:
-        sample_weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
-    return X, y, sample_weight
+    return X, y, checked_weights(sample_weight, X.shape[0])
+
+
+def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
+    if sample_weight is None:
+        return None
+    weights = checked_vector(sample_weight, "sample_weight", n_rows, nonnegative=True)
+    if not weights.any():
+        raise errors.DataError("every sample weight is zero")
+    return weights
 
 
 def new_task(X: Any, y: Any, sample_weight: Floats | None, options: FitOptions) -> Task:
@@ -132,13 +118,34 @@ def iterations(model: Model) -> int:
     return max(1, math.ceil(model.report.epochs))
 
 
-class NumpyOnlyMixin:
-    """Every solver takes sparse data, and none takes another array library's."""
+def solver_name(model: Model) -> str:
+    assert model.report is not None
+    return model.report.solver
+
+
+class BaseClassifier:
+    """The rules and tags of a classifier. Every solver takes sparse data, and none the array API."""
+
+    _rules: ClassVar[Rules] = RULES
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()  # type: ignore[misc]
-        tags.input_tags.sparse = True
-        tags.array_api_support = False
-        if tags.classifier_tags is not None:
-            tags.classifier_tags.multi_class = True
-        return tags
+        return Tags(
+            estimator_type="classifier",
+            target_tags=TargetTags(required=True),
+            classifier_tags=ClassifierTags(),
+            input_tags=InputTags(sparse=True),
+        )
+
+
+class BaseRegressor:
+    """The rules and tags of a regressor."""
+
+    _rules: ClassVar[Rules] = RULES
+
+    def __sklearn_tags__(self) -> Any:
+        return Tags(
+            estimator_type="regressor",
+            target_tags=TargetTags(required=True, multi_output=True),
+            regressor_tags=RegressorTags(),
+            input_tags=InputTags(sparse=True),
+        )

@@ -1,31 +1,39 @@
 """LogisticRegression and LinearSVC."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.special import expit, softmax
 from sklearn import linear_model, svm
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from nimsparse.arrays import AnyArray, Floats, Integers
+from nimsparse.data import labels
 from nimsparse.errors import DataError, OptionError
 from nimsparse.model.linear import Model
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
-    NumpyOnlyMixin,
+    BaseClassifier,
     checked_data,
-    constraints,
     earlier_weights,
     fit_options,
     iterations,
     new_task,
+    solver_name,
     starting_model,
 )
+from nimsparse.sklearn.parameters import FRACTION, NONE, POSITIVE, RULES, Rules, among, is_set
 from nimsparse.solvers.base import Solver
 from nimsparse.task import Task, threads
 
 # The intercept of a class without weight: finite for the metrics' sake, with a probability that rounds to 0.
 ABSENT_INTERCEPT = -1000.0
+
+
+def checked_labelled(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+    """`checked_data`, after a search for missing labels: scikit-learn would make 'nan' a class."""
+    labels.as_labels(y)
+    return checked_data(estimator, X, y, sample_weight)
 
 
 def coded_classes(y: AnyArray) -> tuple[AnyArray, Integers]:
@@ -39,19 +47,27 @@ def coded_classes(y: AnyArray) -> tuple[AnyArray, Integers]:
     return classes, np.searchsorted(classes, y)
 
 
-def class_factors(class_weight: Any, classes: AnyArray, y: AnyArray, weights: Floats | None) -> Floats:
-    if class_weight is None:
-        return np.ones(len(classes))
-    with np.errstate(divide="ignore"):
-        factors = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weights)
-    # 'balanced' divides by zero for a class whose rows all have weight 0.
-    return np.where(np.isinf(factors), 0.0, factors) if class_weight == "balanced" else factors
+def class_factors(class_weight: Any, classes: AnyArray, codes: Integers, weights: Floats | None) -> Floats:
+    return labels.class_factors(class_weight, classes, np.bincount(codes, weights).astype(np.float64))
+
+
+def weighted_classes(totals: AnyArray) -> Integers:
+    """The positions of the classes whose total weight is not 0."""
+    if np.count_nonzero(totals) < 2:
+        raise DataError("at most one class has rows of any weight; a classifier needs at least two")
+    return np.flatnonzero(totals)
 
 
 def row_weights(factors: Floats, codes: Integers, weights: Floats | None) -> Floats | None:
     if (factors == 1).all():
         return weights
     return factors[codes] if weights is None else factors[codes] * weights
+
+
+def reciprocal(strength: Any) -> Any:
+    """C from alpha or alpha from C, where 0 and infinity are each other's."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / np.abs(strength, dtype=np.float64)
 
 
 def strengths(task: Task, C: float, l1_ratio: float) -> tuple[float, float]:
@@ -74,19 +90,79 @@ def class_table(model: Model, n_classes: int) -> Floats:
     return table
 
 
-class LogisticRegression(NumpyOnlyMixin, linear_model.LogisticRegression):
-    """Minimise C sum_i s_i log_loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2, multinomial if K > 2.
+class BaseLogistic(BaseClassifier):
+    def predict_proba(self: Any, X: Any) -> AnyArray:
+        """The probability of each class, a column for each of `classes_`."""
+        margins = self.decision_function(X)
+        return expit(np.column_stack([-margins, margins])) if margins.ndim == 1 else softmax(margins, axis=1)
 
-    Parameters and attributes are scikit-learn's. `tol` bounds the relative duality gap, `max_iter` counts
-    epochs, the intercept is never penalised, and `report_` tells how the fit went.
+
+class LogisticRegression(BaseLogistic, linear_model.LogisticRegression):
+    """Logistic regression, multinomial for more than two classes.
+
+    Minimises sum_i s_i log_loss_i + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2).
+
+    Parameters
+    ----------
+    penalty : {"l1", "l2", "elasticnet", None}, optional
+        If given, it overrules `l1_ratio`; None means no penalty.
+    alpha : float, default=1.0
+        Strength of the penalty; 0 means none.
+    C : float, default=1.0
+        1 / alpha. Give one of the two.
+    l1_ratio : float, default=0.0
+        The l1 share of the penalty, from 0 to 1.
+    dual : object
+        Accepted for scikit-learn's sake; no effect.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    intercept_scaling : object
+        Accepted for scikit-learn's sake; no effect.
+    class_weight : dict or "balanced", optional
+        A factor on the sample weights of each class.
+    random_state : int or RandomState, optional
+        Seed for solvers that draw rows; None is 0.
+    solver : str or Solver, default="auto"
+        One of our names or solver objects. Each of scikit-learn's names means "auto".
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+    verbose : int, default=0
+        If not 0, print a line for each epoch.
+    warm_start : bool, default=False
+        Start from the last fit's weights.
+    n_jobs : int, optional
+        Number of threads; None or a negative number means all.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The sorted labels.
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    solver_ : str
+        The name of the solver that ran.
+    report_ : Report
+        The solver, objective, gap and history.
+
+    Examples
+    --------
+    >>> model = LogisticRegression(alpha=0.1).fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"])
+    >>> model.predict([[0.5], [2.5]]).tolist()
+    ['no', 'yes']
     """
 
-    _parameter_constraints = constraints(linear_model.LogisticRegression)
+    _rules: ClassVar[Rules] = {**RULES, "l1_ratio": (FRACTION, NONE), "penalty": (*RULES["penalty"], NONE)}
+    alpha = 1.0  # for pickles older than this parameter
 
     def __init__(
         self,
         penalty: str | None = "deprecated",
         *,
+        alpha: float = 1.0,
         C: float = 1.0,
         l1_ratio: float | None = 0.0,
         dual: bool = False,
@@ -102,6 +178,7 @@ class LogisticRegression(NumpyOnlyMixin, linear_model.LogisticRegression):
         n_jobs: int | None = None,
     ) -> None:
         self.penalty = penalty
+        self.alpha = alpha
         self.C = C
         self.l1_ratio = l1_ratio
         self.dual = dual
@@ -118,16 +195,19 @@ class LogisticRegression(NumpyOnlyMixin, linear_model.LogisticRegression):
 
     def _penalty(self) -> tuple[float, float]:
         """C and l1_ratio. The older `penalty`, if given, decides."""
+        if is_set(self.C, 1) and is_set(self.alpha, 1):
+            raise OptionError("set either 'alpha' or 'C', which is 1 / alpha, but not both")
         if self.penalty is None:
             return np.inf, 0.0
         if self.penalty == "elasticnet" and self.l1_ratio is None:
             raise OptionError("penalty='elasticnet' needs an l1_ratio")
-        return self.C, {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio or 0.0)
+        C = self.C if is_set(self.C, 1) else reciprocal(self.alpha)
+        return C, {"l1": 1.0, "l2": 0.0}.get(self.penalty, self.l1_ratio or 0.0)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, weights = checked_data(self, X, y, sample_weight)
+        X, y, weights = checked_labelled(self, X, y, sample_weight)
         classes, codes = coded_classes(y)
-        weights = row_weights(class_factors(self.class_weight, classes, y, weights), codes, weights)
+        weights = row_weights(class_factors(self.class_weight, classes, codes, weights), codes, weights)
         options = fit_options(vars(self), loss="logistic")
         earlier = earlier_weights(self, 1 if len(classes) == 2 else len(classes), X.shape[1])
         with threads(options.n_threads):
@@ -139,18 +219,60 @@ class LogisticRegression(NumpyOnlyMixin, linear_model.LogisticRegression):
         self.classes_ = classes
         self.coef_, self.intercept_ = table[:, :-1].astype(X.dtype), table[:, -1].astype(X.dtype)
         self.n_iter_ = np.array([iterations(model)], np.int32)
-        self.report_ = model.report
+        self.solver_, self.report_ = solver_name(model), model.report
         return self
 
 
-class LinearSVC(NumpyOnlyMixin, svm.LinearSVC):
-    """Minimise C sum_i s_i max(0, 1 - y_i z_i)^2 + |w|^2 / 2, or + |w|_1; one-vs-rest for many classes.
+class LinearSVC(BaseClassifier, svm.LinearSVC):
+    """A linear support vector classifier, one-vs-rest for more than two classes.
 
-    Parameters and attributes are scikit-learn's. `tol` bounds the relative duality gap, `max_iter` counts
-    epochs, and the intercept is never penalised. `report_` tells how the fit went, or lists each class's.
+    Minimises C sum_i s_i max(0, 1 - y_i z_i)^2 + |w|^2 / 2, or + |w|_1.
+
+    Parameters
+    ----------
+    penalty : {"l2", "l1"}, default="l2"
+        The norm of the penalty.
+    loss : str, default="squared_hinge"
+        The plain hinge is refused, as it is not smooth.
+    dual : object
+        Accepted for scikit-learn's sake; no effect.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    C : float, default=1.0
+        Weight of the loss against the penalty.
+    multi_class : str, default="ovr"
+        Crammer-Singer is refused, as it is not smooth.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    intercept_scaling : object
+        Accepted for scikit-learn's sake; no effect.
+    class_weight : dict or "balanced", optional
+        A factor on the sample weights of each class.
+    verbose : int, default=0
+        If not 0, print a line for each epoch.
+    random_state : int or RandomState, optional
+        Seed for solvers that draw rows; None is 0.
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The sorted labels.
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    report_ : Report or list of Report
+        The solver, objective, gap and history; a list for more than two classes.
+
+    Examples
+    --------
+    >>> LinearSVC().fit([[0], [1], [2], [3]], [0, 0, 1, 1]).predict([[0.5], [2.5]]).tolist()
+    [0, 1]
     """
 
-    _parameter_constraints = constraints(svm.LinearSVC)
+    _rules: ClassVar[Rules] = {**RULES, "C": (POSITIVE,), "penalty": (among("l1", "l2"),)}
 
     def __init__(
         self,
@@ -182,14 +304,14 @@ class LinearSVC(NumpyOnlyMixin, svm.LinearSVC):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, weights = checked_data(self, X, y, sample_weight)
+        X, y, weights = checked_labelled(self, X, y, sample_weight)
         if (self.loss, self.multi_class) != ("squared_hinge", "ovr"):
             raise OptionError(
                 "nimsparse fits smooth losses only: use loss='squared_hinge' with multi_class='ovr',"
                 " or sklearn.svm.LinearSVC for the plain hinge and Crammer-Singer"
             )
         classes, codes = coded_classes(y)
-        factors = class_factors(self.class_weight, classes, y, weights)
+        factors = class_factors(self.class_weight, classes, codes, weights)
         options = fit_options(vars(self), loss="squared_hinge")
 
         def against_the_rest(positive: int) -> Model:
@@ -199,9 +321,7 @@ class LinearSVC(NumpyOnlyMixin, svm.LinearSVC):
             task = new_task(X, is_positive, row_weights(pair, is_positive, weights), options)
             return task.solve(*strengths(task, self.C, self.penalty == "l1"))
 
-        present = np.flatnonzero(np.bincount(codes, weights) * factors)
-        if len(present) < 2:
-            raise DataError("at most one class has rows of any weight; a classifier needs at least two")
+        present = weighted_classes(np.bincount(codes, weights) * factors)
         with threads(options.n_threads):
             models = [
                 against_the_rest(positive) for positive in ([1] if len(classes) == 2 else present.tolist())

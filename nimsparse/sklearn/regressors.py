@@ -1,27 +1,31 @@
 """Ridge, ElasticNet, Lasso and PoissonRegressor."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn import linear_model
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nimsparse.arrays import Floats
+from nimsparse.arrays import AnyArray, Floats
 from nimsparse.errors import OptionError
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
-    NumpyOnlyMixin,
+    BaseRegressor,
     checked_data,
-    constraints,
+    checked_weights,
     earlier_weights,
     fit_options,
     iterations,
     new_task,
+    solver_name,
     starting_model,
 )
+from nimsparse.sklearn.parameters import ARRAY, NONNEGATIVE, RULES, Rules
 from nimsparse.solvers.base import Solver
 from nimsparse.task import threads
 
@@ -62,18 +66,54 @@ def _reports(models: list[Model]) -> list[Report]:
     return [model.report for model in models if model.report]
 
 
+def _elastic_net(estimator: Any) -> tuple[float, float]:
+    return estimator.alpha * estimator.l1_ratio, estimator.alpha * (1 - estimator.l1_ratio)
+
+
 def _n_targets(y: Any) -> int:
     return 1 if y.ndim == 1 else int(y.shape[1])
 
 
-class Ridge(NumpyOnlyMixin, linear_model.Ridge):
+class Ridge(BaseRegressor, linear_model.Ridge):
     """Minimise sum_i s_i (y_i - z_i)^2 + alpha |w|^2, for each column of y.
 
-    Parameters and attributes are scikit-learn's. `tol` bounds the relative duality gap and `max_iter` counts
-    epochs. `report_` tells how the fit went, or lists each target's.
+    Parameters
+    ----------
+    alpha : float or array-like, default=1.0
+        Strength of the penalty, or one for each target.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    copy_X : object
+        Accepted for scikit-learn's sake; no effect.
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    solver : str or Solver, default="auto"
+        One of our names or solver objects. Each of scikit-learn's names means "auto".
+    positive : bool, default=False
+        Keep the weights at 0 or above.
+    random_state : int or RandomState, optional
+        Seed for solvers that draw rows; None is 0.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    solver_ : str
+        The name of the solver that ran.
+    report_ : Report or list of Report
+        The solver, objective, gap and history; a list for several targets.
+
+    Examples
+    --------
+    >>> Ridge(alpha=5).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3).tolist()
+    [1.0]
     """
 
-    _parameter_constraints = constraints(linear_model.Ridge)
+    _rules: ClassVar[Rules] = {**RULES, "alpha": (NONNEGATIVE, ARRAY)}
 
     def __init__(
         self,
@@ -106,18 +146,54 @@ class Ridge(NumpyOnlyMixin, linear_model.Ridge):
         l2 = np.broadcast_to(alphas, _n_targets(y)) / (len(y) if weights is None else weights.sum() or 1.0)
         models = _fit_targets(self, "squared", X, y, weights, [(0.0, value) for value in l2])
         self.n_iter_ = np.array([iterations(model) for model in models], np.int32)
-        self.solver_ = _reports(models)[0].solver
+        self.solver_ = solver_name(models[0])
         return self
 
 
-class ElasticNet(NumpyOnlyMixin, linear_model.ElasticNet):
+class ElasticNet(BaseRegressor, linear_model.ElasticNet):
     """Minimise mean (y - z)^2 / 2 + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2), for each column of y.
 
-    Parameters and attributes are scikit-learn's. `tol` bounds the relative duality gap and `max_iter` counts
-    epochs. `report_` tells how the fit went, or lists each target's.
-    """
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        Strength of the penalty.
+    l1_ratio : float, default=0.5
+        The l1 share of the penalty, from 0 to 1.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    precompute : object
+        Accepted for scikit-learn's sake; no effect.
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+    copy_X : object
+        Accepted for scikit-learn's sake; no effect.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    warm_start : bool, default=False
+        Start from the last fit's weights.
+    positive : bool, default=False
+        Keep the weights at 0 or above.
+    random_state : int or RandomState, optional
+        Seed for solvers that draw rows; None is 0.
+    selection : object
+        Accepted for scikit-learn's sake; no effect.
 
-    _parameter_constraints = constraints(linear_model.ElasticNet)
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    dual_gap_ : float or ndarray
+        The proven gap; NaN for alpha = 0.
+    report_ : Report or list of Report
+        The solver, objective, gap and history; a list for several targets.
+
+    Examples
+    --------
+    >>> ElasticNet(alpha=1).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3).tolist()
+    [1.143]
+    """
 
     def __init__(
         self,
@@ -149,17 +225,54 @@ class ElasticNet(NumpyOnlyMixin, linear_model.ElasticNet):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """The input is checked whatever `check_input` says."""
         X, y, weights = _checked_targets(self, X, y, sample_weight)
-        penalty = (self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio))
-        models = _fit_targets(self, "squared", X, y, weights, [penalty] * _n_targets(y))
+        models = _fit_targets(self, "squared", X, y, weights, [_elastic_net(self)] * _n_targets(y))
         self.n_iter_ = _one_or_all([iterations(model) for model in models])
         self.dual_gap_ = _one_or_all(np.array([report.gap for report in _reports(models)], np.float64))
         return self
 
 
 class Lasso(ElasticNet, linear_model.Lasso):
-    """Minimise mean (y - z)^2 / 2 + alpha |w|_1: `ElasticNet` with l1_ratio = 1."""
+    """Minimise mean (y - z)^2 / 2 + alpha |w|_1: `ElasticNet` with l1_ratio = 1.
 
-    _parameter_constraints = constraints(linear_model.Lasso)
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        Strength of the penalty.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    precompute : object
+        Accepted for scikit-learn's sake; no effect.
+    copy_X : object
+        Accepted for scikit-learn's sake; no effect.
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    warm_start : bool, default=False
+        Start from the last fit's weights.
+    positive : bool, default=False
+        Keep the weights at 0 or above.
+    random_state : int or RandomState, optional
+        Seed for solvers that draw rows; None is 0.
+    selection : object
+        Accepted for scikit-learn's sake; no effect.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    dual_gap_ : float or ndarray
+        The proven gap; NaN for alpha = 0.
+    report_ : Report or list of Report
+        The solver, objective, gap and history; a list for several targets.
+
+    Examples
+    --------
+    >>> Lasso(alpha=0.5).fit([[0], [1], [2], [3]], [0, 2, 4, 6]).coef_.round(3).tolist()
+    [1.6]
+    """
 
     def __init__(
         self,
@@ -190,19 +303,54 @@ class Lasso(ElasticNet, linear_model.Lasso):
         )
 
 
-class PoissonRegressor(NumpyOnlyMixin, linear_model.PoissonRegressor):
-    """Minimise half the mean Poisson deviance + alpha |w|^2 / 2, with a log link.
+class PoissonRegressor(BaseRegressor, linear_model.PoissonRegressor):
+    """Poisson regression with a log link.
 
-    Parameters and attributes are scikit-learn's. `tol` bounds the relative duality gap, `max_iter` counts
-    epochs, and `report_` tells how the fit went.
+    Minimises half the mean deviance + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2).
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        Strength of the penalty.
+    l1_ratio : float, default=0.0
+        The l1 share of the penalty, from 0 to 1.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is never penalised.
+    solver : str or Solver, default="auto"
+        One of our names or solver objects. Each of scikit-learn's names means "auto".
+    max_iter : int, optional
+        Most epochs; by default the solver's own limit.
+    tol : float, default=1e-8
+        Bound on the duality gap, relative to the objective.
+    warm_start : bool, default=False
+        Start from the last fit's weights.
+    verbose : int, default=0
+        If not 0, print a line for each epoch.
+
+    Attributes
+    ----------
+    coef_, intercept_ : ndarray
+        The weights and intercepts, in scikit-learn's shapes.
+    n_iter_ : int or ndarray
+        Epochs, rounded up.
+    solver_ : str
+        The name of the solver that ran.
+    report_ : Report
+        The solver, objective, gap and history.
+
+    Examples
+    --------
+    >>> PoissonRegressor(alpha=0).fit([[0], [1], [2], [3]], [1, 2, 4, 8]).coef_.round(3).tolist()
+    [0.693]
     """
 
-    _parameter_constraints = constraints(linear_model.PoissonRegressor)
+    l1_ratio = 0.0  # for pickles older than this parameter
 
     def __init__(
         self,
         *,
         alpha: float = 1.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         solver: str | Solver = "auto",
         max_iter: int | None = None,
@@ -211,6 +359,7 @@ class PoissonRegressor(NumpyOnlyMixin, linear_model.PoissonRegressor):
         verbose: int = 0,
     ) -> None:
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.max_iter = max_iter
@@ -220,6 +369,25 @@ class PoissonRegressor(NumpyOnlyMixin, linear_model.PoissonRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = checked_data(self, X, y, sample_weight, y_numeric=True)
-        self.n_iter_ = iterations(_fit_targets(self, "poisson", X, y, weights, [(0.0, self.alpha)])[0])
-        self._base_loss = self._get_loss()  # the inherited predict and score read it
+        (model,) = _fit_targets(self, "poisson", X, y, weights, [_elastic_net(self)])
+        self.n_iter_, self.solver_ = iterations(model), solver_name(model)
         return self
+
+    def predict(self, X: Any) -> AnyArray:
+        """The expected count of each row."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=False)
+        return np.exp(X @ self.coef_ + self.intercept_)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D^2, the fraction of the Poisson deviance that the model explains."""
+        means = self.predict(X)
+        # The metric refuses a mean that has underflowed to 0.
+        means = np.maximum(means, np.finfo(np.float64).tiny, dtype=np.float64)
+        weights = checked_weights(sample_weight, len(means))
+        return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.positive_only = False, True
+        return tags

@@ -1,5 +1,7 @@
+import doctest
 import inspect
 import pickle
+import re
 import subprocess
 import sys
 
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn import exceptions, linear_model, svm
+from sklearn import exceptions
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -18,14 +20,11 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 import nimsparse
 from nimsparse import sklearn as ours
 from tests.selection.samples import sample, whole_weights
+from tests.sklearn.namesakes import VERSION, namesake, their_estimator
 
 NAMES = [name for name in ours.__all__ if name != "ConvergenceWarning"]
 LOSS_OF = {"LogisticRegression": "logistic", "LinearSVC": "squared_hinge", "PoissonRegressor": "poisson"}
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Inconsistent values")
-
-
-def namesake(name):
-    return getattr(svm if name == "LinearSVC" else linear_model, name)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -39,22 +38,45 @@ def test_passes_every_check(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_takes_every_parameter_of_its_namesake_in_the_same_place(name):
-    mine, theirs = (inspect.signature(kind).parameters for kind in (getattr(ours, name), namesake(name)))
-    assert [(p.name, p.kind) for p in mine.values()] == [(p.name, p.kind) for p in theirs.values()]
-    changed = {key for key, p in theirs.items() if p.default not in (mine[key].default, "warn")}
-    assert changed <= {"tol", "max_iter", "solver"}
+def test_takes_the_parameters_and_defaults_of_its_namesake(name):
+    mine, theirs = (
+        dict(inspect.signature(kind).parameters) for kind in (getattr(ours, name), namesake(name))
+    )
+    if name.startswith("Logistic"):
+        theirs.pop("multi_class", None)  # deprecated before 1.6, and gone since 1.8
+    positional = [[p.name for p in each.values() if p.kind != p.KEYWORD_ONLY] for each in (mine, theirs)]
+    assert positional[0][: len(positional[1])] == positional[1]
+    X, y = sample(LOSS_OF.get(name, "logistic"))
+    defaults = {key: p.default for key, p in theirs.items() if key not in ("tol", "max_iter")}
+    assert_allclose(
+        getattr(ours, name)(**defaults).fit(X, y).coef_, getattr(ours, name)().fit(X, y).coef_, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_docstring_has_every_parameter_and_an_example_that_runs(name):
+    kind = getattr(ours, name)
+    listed = re.findall(r"^(\w+) : ", inspect.getdoc(kind).partition("Attributes")[0], re.MULTILINE)
+    assert listed == list(inspect.signature(kind).parameters)
+    example = doctest.DocTestParser().get_doctest(kind.__doc__, {name: kind}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def assert_same_fit(name, parameters, X, y, weights, atol=2e-5):
     parameters = {"tol": 1e-12, "max_iter": 100_000, **parameters}
     mine = getattr(ours, name)(**parameters).fit(X, y, sample_weight=weights)
-    theirs = namesake(name)(**parameters).fit(X.toarray(), y, sample_weight=weights)
+    if VERSION < (1, 7) and parameters.get("class_weight") == "balanced":
+        weights = None  # 1.6 balances the counts of rows, not their weights
+        mine.fit(X, y)
+    theirs = their_estimator(name, parameters).fit(X.toarray(), y, sample_weight=weights)
     for attribute in (key for key in vars(theirs) if key.endswith("_")):
         if attribute != "n_iter_" or name != "Ridge":
             assert np.shape(getattr(mine, attribute)) == np.shape(getattr(theirs, attribute)), attribute
     assert_allclose(mine.coef_, theirs.coef_, atol=atol)
     assert_allclose(mine.intercept_, theirs.intercept_, atol=atol)
+    if hasattr(theirs, "predict_proba"):
+        assert_allclose(mine.predict_proba(X), theirs.predict_proba(X), atol=atol)
     assert mine.score(X, y) == pytest.approx(theirs.score(X, y), abs=atol)
 
 
@@ -67,6 +89,8 @@ def assert_same_fit(name, parameters, X, y, weights, atol=2e-5):
         ("LogisticRegression", {"class_weight": {"a": 4}, "solver": "newton-cg"}),
         ("LogisticRegression", {"C": 0.1, "l1_ratio": 0.5, "solver": "saga", "random_state": 0}),
         ("LogisticRegression", {"C": 0.05, "penalty": "l1", "solver": "saga", "random_state": 0}),
+        ("LogisticRegression", {"alpha": 20, "solver": "newton-cg"}),
+        ("LogisticRegression", {"alpha": 0, "solver": "newton-cg"}),
         ("LogisticRegression", {"C": np.inf, "solver": "newton-cg"}),
         ("LogisticRegression", {"penalty": None, "solver": "newton-cg"}),
         ("LinearSVC", {"C": 0.1, "fit_intercept": False}),
@@ -111,6 +135,25 @@ def test_poisson_agrees_with_its_namesake(parameters):
     assert_same_fit("PoissonRegressor", parameters, *sample("poisson"), whole_weights(200))
 
 
+@pytest.mark.parametrize("solver", ["newton-cd", "newton-cd-gram"])
+def test_poisson_takes_an_l1_ratio(solver):
+    X, y = sample("poisson")
+    parameters = {"alpha": 0.2, "l1_ratio": 0.75, "solver": solver}
+    direct = nimsparse.fit(X, y, loss="poisson", l1=0.15, l2=0.05)
+    assert_allclose(ours.PoissonRegressor(**parameters).fit(X, y).coef_, direct.coef, atol=1e-9)
+    if VERSION >= (1, 10):
+        assert_same_fit("PoissonRegressor", parameters, X, y, whole_weights(200))
+
+
+@pytest.mark.parametrize("name", ["LogisticRegression", "LogisticRegressionCV", "LinearSVC"])
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA])
+@pytest.mark.parametrize("container", [list, lambda y: np.array(y, object), pd.Series, pd.Categorical])
+def test_a_missing_text_label_is_refused(name, missing, container):
+    y = container(["a", "b", "a", missing, "b", missing])
+    with pytest.raises(nimsparse.DataError, match=r"y\[3\].*missing"):
+        getattr(ours, name)().fit(np.eye(6), y)
+
+
 @pytest.mark.parametrize("name", ["LogisticRegression", "Lasso", "PoissonRegressor"])
 def test_a_warm_start_is_used_and_other_data_still_fits(name):
     loss = LOSS_OF.get(name, "squared")
@@ -151,7 +194,8 @@ def test_grid_search_of_a_pipeline_in_other_processes():
 
 def test_feature_selection_knows_an_l1_model():
     X, y = sample()
-    selector = SelectFromModel(ours.LogisticRegression(C=0.1, l1_ratio=1)).fit(X, y)
+    l1 = {"l1_ratio": 1} if VERSION >= (1, 8) else {"penalty": "l1"}
+    selector = SelectFromModel(ours.LogisticRegression(C=0.1, **l1)).fit(X, y)
     assert selector.get_support().tolist() == (selector.estimator_.coef_[0] != 0).tolist()
 
 
@@ -159,6 +203,7 @@ def test_the_warning_belongs_to_both_libraries():
     with pytest.warns(exceptions.ConvergenceWarning, match="max_iter = 1") as caught:
         estimator = ours.LogisticRegression(max_iter=1).fit(*sample())
     assert issubclass(caught[0].category, nimsparse.ConvergenceWarning)
+    assert caught[0].filename == __file__
     assert not estimator.report_.converged
 
 
@@ -178,6 +223,10 @@ def test_our_own_solvers_and_verbose(capsys):
         (ours.LogisticRegression("elasticnet", l1_ratio=None), "needs an l1_ratio"),
         (ours.LogisticRegressionCV(Cs=[1, 0]), "above 0"),
         (ours.LogisticRegressionCV(l1_ratios=[2]), "between 0 and 1"),
+        (ours.LogisticRegression(C=2, alpha=2), "not both"),
+        (ours.LogisticRegressionCV(Cs=3, alphas=[1]), "not both"),
+        (ours.LogisticRegressionCV(alphas=[1, -1]), r"alphas must .* \[0, inf\)"),
+        (ours.PoissonRegressor(l1_ratio=1.5), "'l1_ratio' parameter"),
         (ours.Ridge([-1]), "at least 0"),
     ],
 )
@@ -186,7 +235,25 @@ def test_refusals(estimator, message):
         estimator.fit(*sample())
 
 
-def test_a_missing_extra_gives_the_install_command():
-    code = "import sys; sys.modules['sklearn'] = None; import nimsparse.sklearn"
+@pytest.mark.parametrize("name", NAMES)
+def test_every_parameter_is_checked(name):
+    for parameter in getattr(ours, name)().get_params():
+        with pytest.raises(ValueError, match=f"'{parameter}' parameter of {name} must be") as caught:
+            getattr(ours, name)(**{parameter: object()}).fit(*sample())
+        assert isinstance(caught.value, TypeError)
+
+
+@pytest.mark.parametrize(
+    ("module", "message"),
+    [
+        ("None", 'pip install ".[sklearn]"'),
+        (
+            "types.SimpleNamespace(__version__='1.5.2')",
+            "needs scikit-learn 1.6 or later, but 1.5.2 is installed",
+        ),
+    ],
+)
+def test_a_missing_or_old_extra_says_what_to_install(module, message):
+    code = f"import sys, types; sys.modules['sklearn'] = {module}; import nimsparse.sklearn"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert 'pip install ".[sklearn]"' in done.stderr
+    assert message in done.stderr

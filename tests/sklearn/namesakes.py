@@ -1,0 +1,30 @@
+"""The installed scikit-learn's own estimators, given parameters in the spelling of its version."""
+
+import inspect
+
+import numpy as np
+import sklearn
+from sklearn import linear_model, svm
+
+VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+
+
+def namesake(name):
+    return getattr(svm if name == "LinearSVC" else linear_model, name)
+
+
+def their_estimator(name, parameters):
+    parameters, takes = dict(parameters), inspect.signature(namesake(name)).parameters
+    if name.startswith("Logistic"):
+        if "alpha" in parameters and "alpha" not in takes:
+            alpha = parameters.pop("alpha")
+            parameters["C"] = 1 / alpha if alpha else np.inf
+        if "penalty" in parameters and "penalty" not in takes:
+            parameters |= {None: {"alpha": 0}, "l1": {"l1_ratio": 1}}[parameters.pop("penalty")]
+        if VERSION < (1, 8) and np.any(parameters.get("l1_ratio", parameters.get("l1_ratios"))):
+            parameters["penalty"] = "elasticnet"
+    if "use_legacy_attributes" in takes and "alphas" not in parameters:
+        parameters.setdefault("use_legacy_attributes", True)
+    elif parameters.get("use_legacy_attributes"):
+        del parameters["use_legacy_attributes"]
+    return namesake(name)(**parameters)
