@@ -57,9 +57,12 @@ def _penalty_axis(panel: Any, path: "PenaltyPath") -> None:
 def _legend_below(panel: Any, handles: list[Any], names: list[str], columns: int) -> None:
     """Inside the panel no place is sure to be free of lines. `names` may hold users' text."""
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "borderaxespad": LEGEND_DROP}
-    legend = panel.legend(handles, names, ncols=columns, fontsize="small", frameon=False, **place)
-    for text in legend.get_texts():
-        text.set(parse_math=False, usetex=False)
+    # Matplotlib 3.8 drops an entry whose name starts with an underscore, so the names are set afterwards.
+    legend = panel.legend(
+        handles, [" "] * len(names), ncols=columns, fontsize="small", frameon=False, **place
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False, usetex=False)
 
 
 def _largest_weights(path: "PenaltyPath", step: int) -> tuple[Any, Floats]:
