@@ -45,3 +45,11 @@ def test_a_missing_extra_gives_the_install_command(cli, example, monkeypatch):
     example()
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert 'pip install ".[plot]"' in cli("compare train --plot race.png", code=1).err
+
+
+def test_work_is_measured_in_passes(cli, example):
+    example()
+    out = cli("compare train --solvers newton-cg --csv --plot race.svg").out
+    last = list(csv.DictReader(out.splitlines()))[-1]
+    assert float(last["passes"]) > 2 * float(last["epoch"])
+    assert f"newton-cg: {round(float(last['passes']), 1):g} passes" in Path("race.svg").read_text()
