@@ -18,7 +18,8 @@ SMALLEST_TARGET = 1e-130
 
 def _weighted_sums(loss: Loss, block: Block) -> Floats:
     def sums(piece: Block) -> Floats:
-        y, weights = piece.y, piece.shares(1.0)
+        weights = piece.shares(1.0)
+        y = np.where(weights > 0, piece.y, 0.0)
         if loss.nonnegative_targets and y.min() < 0:
             row = piece.first_row + int(y.argmin())
             raise DataError(f"y[{row}] is {y.min():g}, but the {loss.name} loss needs targets of at least 0")
