@@ -32,7 +32,9 @@ def assert_same_search(parameters, X, y, **metadata):
         if isinstance(expected, dict):
             assert list(found) == list(expected)
             found, expected = list(found.values()), list(expected.values())
-        assert_allclose(found, expected, atol=2e-4, strict=True, err_msg=name)
+        found, expected = np.asarray(found), np.asarray(expected)
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype), name
+        assert_allclose(found, expected, atol=2e-4, err_msg=name)
     for name in ("n_iter_", "l1_ratio_", "l1_ratios_"):
         assert np.shape(getattr(mine, name)) == np.shape(getattr(theirs, name)), name
     assert mine.score(X, y) == pytest.approx(theirs.score(X, y), abs=1e-4)
