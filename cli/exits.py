@@ -33,6 +33,7 @@ def exit_code_of(command: Callable[[], int | None]) -> int:
     show_once = cache(show_warning)  # options are checked twice, and rows are predicted block by block
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and nothing to our users
         warnings.showwarning = lambda message, *_, **__: show_once(with_flags(message))
         try:
             code = command() or Exit.DONE

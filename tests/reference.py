@@ -97,10 +97,22 @@ def make_problem(loss="logistic", n=200, d=8, density=0.5, seed=0, n_classes=2):
     return sparse.csr_array(X), y.astype(float)
 
 
-def assert_proven(model, X, y, tol=1e-8, **problem):
-    """The model is converged, reports its own objective, and is within its gap of SciPy's optimum."""
-    report, value, best = model.report, objective(X, y, model, **problem), optimum(X, y, **problem)
-    rounding = 1e-13 * max(1, abs(value))
+def assert_optimal(model, best, tol=1e-8):
+    """The model is converged, its gap is within `tol` and holds, and the reference `best` confirms its objective."""
+    report = model.report
+    rounding, allowed = 1e-13 * max(1, abs(best)), tol * max(1, abs(best))
     assert report.converged
-    assert abs(report.objective - value) <= 10 * rounding
-    assert value - best <= (tol * max(1, abs(value)) if report.gap is None else report.gap) + rounding
+    assert report.gap is None or report.gap <= (
+        allowed if model.loss == "poisson" else tol * report.objective + 1e-28
+    )
+    assert report.objective - best <= (allowed if report.gap is None else report.gap) + rounding
+    assert best - report.objective <= 1e-8 * max(1, abs(best)), (
+        "the reference stalled, and so confirms nothing"
+    )
+
+
+def assert_proven(model, X, y, tol=1e-8, **problem):
+    """The same against SciPy's optimum, and the model reports its own objective."""
+    value = objective(X, y, model, **problem)
+    assert abs(model.report.objective - value) <= 1e-12 * max(1, abs(value))
+    assert_optimal(model, optimum(X, y, **problem), tol)

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import os
+import re
 import signal
 import threading
 import warnings
@@ -24,8 +25,18 @@ PAIRS = np.array([[0.0], [0], [1], [1]])
 LN3 = math.log(3)
 
 
+def should_refuse(solver, options):
+    if solver == "working-set":
+        return not options.get("l1")
+    if solver == "dual-cd":
+        return bool(
+            options.get("l1") or options.get("l2") == 0 or {"bounds", "penalty_factor"} & set(options)
+        )
+    return False
+
+
 class Fitter:
-    """Fits with one solver, in a ball too large to matter if it needs one. A refusal skips the case."""
+    """Fits with one solver, in a ball too large to matter if it needs one. A due refusal ends the case."""
 
     def __init__(self, solver):
         self.solver, self.tol = solver, SLOW.get(solver, 1e-12)
@@ -35,13 +46,14 @@ class Fitter:
         if self.solver in NEED_A_BALL:
             options["bounds"] = (np.maximum(options.get("bounds", (-reach,))[0], -reach), reach)
         options = {"solver": self.solver, "tol": self.tol, "max_epochs": 20_000} | options
-        try:
-            return nimsparse.fit(X, y, **options)
-        except nimsparse.OptionError as refusal:
-            if "cannot solve this problem" not in str(refusal) or self.solver in ("auto", "nim", "newton"):
-                raise
-            assert "use solver='auto'" in str(refusal)
-            pytest.skip("refused before starting")
+        if should_refuse(self.solver, options):
+            with pytest.raises((nimsparse.OptionError, nimsparse.DataError)) as refusal:
+                nimsparse.fit(X, y, **options)
+            if refusal.type is nimsparse.DataError:
+                raise refusal.value
+            refusal.match("cannot solve this problem.*use solver='auto'")
+            pytest.skip("refused, as it should be")
+        return nimsparse.fit(X, y, **options)
 
     def unproven_for(self, solvers, X, y, **options):
         """These solvers near the optimum too slowly to prove it, as at an exact fit; their weights still count."""
@@ -119,8 +131,10 @@ def test_an_epoch_that_moves_nothing_is_not_convergence(fit):
 def test_separable_without_a_penalty(fit):
     if fit.solver in NEED_A_BALL:
         pytest.skip("a ball keeps the weights finite")
-    with pytest.warns(nimsparse.ConvergenceWarning, match="separable.*l2"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         model = fit([[1.0], [-1.0]], [1, -1], l2=0)
+    assert caught[0].category is nimsparse.ConvergenceWarning
+    assert re.search("separable.*l2", str(caught[0].message))
     assert not model.report.converged
     assert model.report.epochs < 20
     assert 0 < model.coef[0] < np.inf
@@ -217,7 +231,7 @@ def test_one_class(fit):
         fit(PAIRS, [3, 3, 3, 3])
 
 
-def test_ctrl_c_stops_a_fit(fit):
+def test_ctrl_c_between_epochs_stops_a_fit(fit):
     X, y = make_problem(n=5000, d=20)
     running = threading.Event()
 

@@ -32,8 +32,10 @@ def test_default_penalties(options, l1, l2):
 @pytest.mark.parametrize("class_weight", ["balanced", {1: 5}])
 def test_class_weights_match_scikit_learn(class_weight):
     weights = np.arange(200) % 3 + 1.0
+    # Repeated rows, since scikit-learn 1.6 balances the classes by their counts and not their weights.
+    rows = np.repeat(np.arange(200), weights.astype(int))
     peer = LogisticRegression(class_weight=class_weight, solver="newton-cholesky", tol=1e-12).fit(
-        X, Y, weights
+        X[rows], Y[rows]
     )
     model = nimsparse.fit(X, Y, class_weight=class_weight, sample_weight=weights, tol=1e-13)
     np.testing.assert_allclose(model.coef, peer.coef_[0], atol=1e-6)

@@ -32,6 +32,10 @@ def their_score(name, model, X, y, weights, offset):
     proba = proba if model.multi_class else proba[:, 1]
     if name == "auc":
         return metrics.roc_auc_score(y, proba, sample_weight=weights, multi_class="ovr")
+    if name != "log_loss" and model.multi_class:  # scikit-learn 1.6 has the Brier score for two classes only
+        return len(model.classes) * metrics.mean_squared_error(
+            y[:, None] == model.classes, proba, sample_weight=weights
+        )
     return (metrics.log_loss if name == "log_loss" else metrics.brier_score_loss)(
         y, proba, sample_weight=weights
     )

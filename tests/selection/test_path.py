@@ -52,7 +52,8 @@ def test_the_threshold_of_a_far_off_column():
 def test_matches_scikit_learns_path(l1_ratio):
     X, y = sample("squared")
     X, y = X.toarray() - X.mean(axis=0), y - y.mean()
-    alphas, coefs, _ = enet_path(X, y, l1_ratio=l1_ratio, alphas=12, eps=1e-3, tol=1e-13)
+    alphas = np.abs(X.T @ y).max() / len(y) / l1_ratio * np.geomspace(1, 1e-3, 12)
+    coefs = enet_path(X, y, l1_ratio=l1_ratio, alphas=alphas, tol=1e-13)[1]
     path = fit_path(X, y, loss="squared", penalties=12, min_ratio=1e-3, l1_ratio=l1_ratio, tol=1e-12)
     assert_allclose(path.penalties, alphas, rtol=1e-8)
     assert_allclose(path.coefs, coefs.T, atol=1e-6)
@@ -71,7 +72,7 @@ def test_every_step_is_as_good_as_a_cold_fit(loss, l1_ratio):
 
 
 def test_a_wide_path_is_proven():
-    X = sparse.random_array((150, 6000), density=0.01, rng=0, format="csr")
+    X = sparse.random_array((150, 6000), density=0.01, random_state=0, format="csr")
     path = fit_path(X, np.arange(150) % 2, penalties=4, min_ratio=0.1)
     assert path.converged.all()
     assert path.n_nonzero[0] == 0 < path.n_nonzero[-1] <= 150

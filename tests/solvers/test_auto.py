@@ -12,8 +12,9 @@ from nimsparse.solvers import NIM, NewtonCG
 from nimsparse.solvers.wide.costs import FitCosts
 from nimsparse.solvers.wide.relay import Relay
 from nimsparse.task import Task
+from tests.reference import assert_optimal
 from tests.remote_rows import RemoteRows, fit_remote
-from tests.solvers.wide_reference import assert_optimal, optimum, wide_data
+from tests.solvers.wide_reference import optimum, wide_data
 
 
 def unit_rows(n_rows, n_columns, length, classes=2):
@@ -45,7 +46,7 @@ def unit_rows(n_rows, n_columns, length, classes=2):
 def test_the_choice_follows_the_shape(shape, options, expected):
     chosen = plan(*unit_rows(*shape), **options)
     assert chosen.solver == expected
-    assert "weights" in chosen.reason
+    assert ("few enough" in chosen.reason) == (expected == "nim")
     assert chosen.memory < 2e8
 
 

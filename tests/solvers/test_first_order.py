@@ -16,7 +16,7 @@ from nimsparse.errors import DataError, OptionError
 from nimsparse.fitting import fit_rows, memory_rows
 from nimsparse.options import FitOptions
 from nimsparse.solvers import by_name
-from tests.reference import optimum
+from tests.reference import assert_optimal, optimum
 from tests.remote_rows import fit_remote
 
 EXACT = ["sag", "saga", "iag", "sig", "svrg", "sig-m", "katyusha"]
@@ -31,11 +31,6 @@ def sample(loss="logistic", n_rows=N_ROWS):
     noisy = margins + rng.logistic(size=n_rows) / 2
     y = {"squared": noisy, "poisson": rng.poisson(np.exp(margins))}.get(loss, np.sign(noisy))
     return sparse.csr_array(X), y
-
-
-def assert_optimal(model, least):
-    assert model.report.converged
-    assert model.report.objective == pytest.approx(least, rel=2e-8, abs=1e-8)
 
 
 class Streamed(RowSource):

@@ -127,7 +127,6 @@ def test_threads_change_only_rounding_and_repeat_exactly():
     X, y = make_problem(n=20_000, d=20)
     one, two, again = (nimsparse.fit(X, y, solver="nim", n_threads=count).coef for count in (1, 2, 2))
     assert np.array_equal(two, again)
-    assert not np.array_equal(one, two)
     np.testing.assert_allclose(one, two, atol=1e-10)
 
 

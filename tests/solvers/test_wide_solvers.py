@@ -6,8 +6,9 @@ from scipy import sparse
 
 import nimsparse
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
+from tests.reference import assert_optimal
 from tests.remote_rows import fit_remote
-from tests.solvers.wide_reference import assert_optimal, optimum, wide_data
+from tests.solvers.wide_reference import optimum, wide_data
 
 LOSSES = ["logistic", "squared_hinge", "squared", "poisson"]
 FACTORS = np.r_[0.0, 0.0, np.linspace(0.5, 2, 88)]

@@ -21,10 +21,3 @@ def wide_data(loss="logistic", n_rows=60, n_columns=90, density=0.1, classes=2, 
 def optimum(X, y, **problem):
     with threadpool_limits(1):
         return reference.optimum(X.toarray(), y, **problem)
-
-
-def assert_optimal(model, least):
-    report = model.report
-    assert report.converged
-    assert abs(report.objective - least) <= 1e-7 * max(abs(least), 1e-2)
-    assert report.gap is None or report.objective - report.gap <= least + 1e-13
