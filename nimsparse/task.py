@@ -32,7 +32,7 @@ from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.history import EpochRecord
 from nimsparse.solvers.polish import least_squares_answer, to_full_precision
 from nimsparse.solvers.proof import Prover
-from nimsparse.solvers.separation import Separation, can_separate, find_separation
+from nimsparse.solvers.separation import Separation, can_separate, complete_separation, find_separation
 
 Coding = AnyArray | np.dtype[Any]
 
@@ -106,17 +106,21 @@ class Task:
                 self.total_weight, log_totals - log_totals.mean(), 0.0, math.log(len(log_totals))
             )
             penalty = self.layout.penalty(l1, l2, len(self._present))
-            yield MultinomialProblem(self._recoded(codes), self.loss, penalty, targets)
+            yield MultinomialProblem(self._recoded(codes), self.loss, penalty, targets, self.layout.levels)
             return
         penalty = self.layout.penalty(l1, l2)
         if self.classes is None:
-            yield Problem(self.rows, self.loss, penalty, self._targets)
+            yield Problem(self.rows, self.loss, penalty, self._targets, self.layout.levels)
             return
         for positive in self._present if self.multi_class else self._present[1:]:
             codes = np.where(np.arange(len(self._values)) == positive, 1.0, -1.0)
             start = self.loss.best_margin(float(codes @ self._totals) / self.total_weight)
             yield Problem(
-                self._recoded(codes), self.loss, penalty, Targets(self.total_weight, np.array([start]))
+                self._recoded(codes),
+                self.loss,
+                penalty,
+                Targets(self.total_weight, np.array([start])),
+                self.layout.levels,
             )
 
     def vectors_of(self, model: Model | None) -> Floats | None:
@@ -203,7 +207,9 @@ class Task:
                 outcomes.append(outcome if outcome.trouble else self._polished(prover, outcome))
             vectors[place] = outcomes[-1].check.w.reshape(-1, self.layout.size)
             if separation is not None:
-                self.unbounded[place] = self.layout.moved_by(separation.directions, separation.culprits)
+                self.unbounded[place] = self.layout.moved_by(
+                    separation.directions, separation.culprits | outcome.separable
+                )
                 culprits |= separation.culprits.reshape(-1, self.layout.size).any(axis=0)
             counts["proof passes"] += round(prover.passes)
             passes += problem.passes
@@ -222,7 +228,7 @@ class Task:
             cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
             warn(
                 f"no finite weight is optimal for {self.layout.describe(culprits)}: the data separates {cause}"
-                " there, so the value returned is arbitrary. Penalise it (l2 > 0), or drop or merge the column",
+                " there, so the value returned is arbitrary. Set l2 > 0, or drop or merge such columns",
                 SeparationWarning,
             )
         return model
@@ -231,7 +237,7 @@ class Task:
         """It depends only on which weights are free, so a path looks for it once."""
         problem, options = prover.problem, self.options
         if outcome.separable:
-            return Separation(np.zeros((0, problem.size)), np.ones(problem.size, bool))
+            return complete_separation(problem)
         cut_short = outcome.trouble and (options.max_epochs is not None or options.callback is not None)
         if not can_separate(problem) or (cut_short and not options.covariance):
             return None

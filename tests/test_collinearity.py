@@ -158,3 +158,13 @@ def test_poisson_that_nearly_interpolates(seed):
     model = nimsparse.fit(X, y, loss="poisson", C=1e3)
     shortest = np.linalg.lstsq(X - X.mean(axis=0), np.log(y) - np.log(y).mean(), rcond=1e-12)[0]
     assert np.linalg.norm(model.coef - shortest) <= 1e-4 * np.linalg.norm(shortest)
+
+
+@pytest.mark.parametrize("level", [273.15, 1e4, 1.7e9])
+def test_a_column_repeated_at_another_level_is_collinear_despite_its_rounding(level):
+    X, y = make_problem("squared", n=100, d=2, density=1)
+    X, alone = X.toarray(), nimsparse.fit(X, y, **LEAST_SQUARES).coef
+    X = np.column_stack([X, X[:, 0] + level])
+    assert_allclose(nimsparse.fit(X, y, **LEAST_SQUARES).coef, alone[[0, 1, 0]] * [0.5, 1, 0.5], rtol=1e-6)
+    with pytest.raises(nimsparse.DataError, match=r"singular.*features 1, 3 \("):
+        nimsparse.fit(X, y, covariance=True, **LEAST_SQUARES)

@@ -109,3 +109,11 @@ def test_a_tiny_unpenalised_column_is_fitted(scale):
 def test_targets_whose_squares_underflow_are_refused():
     with pytest.raises(nimsparse.DataError, match=r"so small.*rescale"):
         nimsparse.fit(PAIRS, 1e-170 * np.arange(4), loss="squared")
+
+
+@pytest.mark.parametrize("bounds", [None, (-5, 5)])
+@pytest.mark.parametrize("level", [0, 1e5, 1e8, 1e11])
+def test_an_exact_fit_converges_at_any_level(level, bounds):
+    X = np.random.default_rng(0).standard_normal((50, 3)) + np.array([0, 10, 1e6])
+    model = nimsparse.fit(X, X @ [1, -2, 3] + level, loss="squared", l2=0, bounds=bounds)
+    assert model.coef == pytest.approx([1, -2, 3], abs=1e-9 + 1e-16 * level)

@@ -113,3 +113,27 @@ def test_the_warning_agrees_with_a_linear_programme(seed, tol):
     with warnings.catch_warnings(record=True, action="always") as caught:
         nimsparse.fit(X, y, l2=0, tol=tol)
     assert any(warning.category is SeparationWarning for warning in caught) == (best.fun < -1e-9)
+
+
+@pytest.mark.parametrize("excluded", range(3))
+def test_a_reference_level_that_excludes_any_one_class(excluded):
+    X, y, group = with_a_group("logistic", n_classes=3)
+    with pytest.warns(SeparationWarning, match="feature 4 .* and the intercept"):
+        model = nimsparse.fit(np.column_stack([X, 1 - group]), (y + 1 + excluded) % 3, l2=0, covariance=True)
+    assert np.isinf(model.std_errors).tolist() == 3 * [[False, False, False, True]]
+
+
+@pytest.mark.filterwarnings("ignore::nimsparse.ConvergenceWarning")
+@pytest.mark.parametrize("size", [1e-3, 1e-7])
+def test_a_small_difference_of_two_columns_that_separates(size):
+    X, y, group = with_a_group("logistic")
+    with pytest.warns(SeparationWarning, match=r"features 1, 4 \("):
+        nimsparse.fit(np.column_stack([X, X[:, 0] + size * group]), y, l2=0)
+
+
+def test_a_reference_level_among_thousands():
+    groups = sparse.vstack([sparse.eye_array(PROOF_SIZE + 2)] * 3, format="csr")
+    y = (1 + np.random.default_rng(0).poisson(3, groups.shape[0])) * groups[:, 1:].sum(axis=1)
+    with pytest.warns(SeparationWarning, match="and the intercept"):
+        nimsparse.fit(groups[:, 1:], y, loss="poisson", l2=0, solver="newton-cg")
+    assert nimsparse.fit(groups[:, 1:], y + 1, loss="poisson", l2=0, solver="newton-cg").report.converged

@@ -69,6 +69,9 @@ class Softmax(RowTerms):
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
         return curve(self.probabilities[:, rows], moves)
 
+    def felt(self, moves: Floats, rows: slice) -> Floats:
+        return moves - np.einsum("kn,knc->nc", self.probabilities[:, rows], moves)
+
     def curvatures(self) -> Floats:
         return self.probabilities * (1 - self.probabilities)
 

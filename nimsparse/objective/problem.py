@@ -45,6 +45,8 @@ class Targets:
     resolution: float = 1.0
     """The loss of missing each row's best margin by a small share e of its size, over e^2."""
     mean: float = 0.0
+    spread: float = 1.0
+    """The loss of the best constant margin."""
 
 
 @dataclass
@@ -60,6 +62,8 @@ class Problem:
     loss: Loss
     penalty: Penalty
     targets: Targets
+    column_levels: Floats | None = None
+    """What was subtracted from each column, if any was centred."""
     dropped_by: tuple[Floats, ...] = ()
     """Newton steps whose escaping rows are left out of every pass."""
     extended: bool = False

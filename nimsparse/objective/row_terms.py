@@ -72,6 +72,10 @@ class RowTerms(ABC):
     def smaller_than(self, loss: float) -> Mask:
         """The margins that add less than this to their row's loss."""
 
+    def felt(self, moves: Floats, rows: slice) -> Floats:
+        """(outputs, rows, directions) moves, less any part that the loss ignores."""
+        return moves
+
     def measure(self) -> tuple[float, Floats, Floats]:
         gradient = transposed(self.block, self.slopes * self.shares, self.size)
         return float(self.shares @ self.excess), gradient, np.abs(self.slopes) @ self.shares
@@ -106,6 +110,7 @@ class RowTerms(ABC):
         vectors.reshape(-1, count)[places] = directions
         image, gram = np.zeros_like(vectors), np.zeros((count, count))
         for rows, piece, moves in _margins_along(block, vectors):
+            moves = self.felt(moves, rows)
             curved = (self.curve(moves.transpose(2, 0, 1), rows) * self.shares[rows]).transpose(1, 2, 0)
             for output in range(n_outputs):
                 image[output, :width] += piece.X.T @ curved[output]

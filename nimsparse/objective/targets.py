@@ -31,11 +31,11 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
         return total(map(sums, block.pieces()))
 
 
-def _loss_at(loss: Loss, margin: float, block: Block) -> float:
-    def weighted(piece: Block) -> float:
+def _losses_at(loss: Loss, margins: list[float], block: Block) -> Floats:
+    def weighted(piece: Block) -> Floats:
         weights = piece.shares(1.0)
-        excess = loss.kernel.evaluate(piece.y, np.full(piece.n_rows, margin))[0]
-        return float(weights @ np.where(weights > 0, excess, 0.0))
+        losses = [loss.kernel.evaluate(piece.y, np.full(piece.n_rows, margin))[0] for margin in margins]
+        return np.where(weights > 0, losses, 0.0) @ weights
 
     with np.errstate(all="ignore"):
         return total(map(weighted, block.pieces()))
@@ -56,12 +56,15 @@ def regression_targets(rows: RowSource, loss: Loss, fit_intercept: bool) -> Targ
     if 0 < size < SMALLEST_TARGET:
         raise DataError("the targets are so small that the loss underflows; rescale them")
     margin = loss.best_margin(mean)
-    null = rows.reduce(partial(_loss_at, loss, margin if fit_intercept else 0.0)) / total_weight
+    losses = (
+        rows.reduce(partial(_losses_at, loss, [margin] if fit_intercept else [margin, 0.0])) / total_weight
+    )
+    spread, null = float(losses[0]), float(losses[-1])
     if not math.isfinite(null + least + size):
         raise DataError("the targets are so large that the loss overflows; rescale them")
     if loss.quadratic:
-        resolution = null + mean * mean / 2 * fit_intercept
+        resolution = spread + mean * mean / 2
     else:
         curvature = loss.kernel.evaluate(np.array([mean]), np.array([margin]))[2][0]
         resolution = float(curvature) * (1 + abs(margin)) ** 2 / 2
-    return Targets(total_weight, np.array([margin - offset]), least, null, resolution, mean)
+    return Targets(total_weight, np.array([margin - offset]), least, null, resolution, mean, spread)

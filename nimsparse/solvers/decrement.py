@@ -30,7 +30,9 @@ def decrement_from_below(
     decrement, square = 0.0, float(residual @ direction)
     for _ in range(MOST_PRODUCTS):
         # No scaled eigenvalue is below the damping, so at most square / DAMPING is still to be found.
-        if not decrement <= target < decrement + square / DAMPING:
+        if not decrement <= target or decrement + square / DAMPING <= (
+            target if target < np.inf else 2 * decrement
+        ):
             break
         curved = product(direction) + DAMPING * diagonal * direction
         curvature = float(direction @ curved)

@@ -29,6 +29,8 @@ WORTH_REPORTING = 1e-3
 GAIN_BESIDE_GAP = 1e-2
 GAIN_BESIDE_OBJECTIVE = 1e-4
 REFINEMENTS = 4
+# A fit is nearly exact if it leaves less than this share of the targets' spread.
+NEARLY_EXACT = 1e-12
 # Rows whose loss is below this share of the target may be left out of a dual point.
 FADED = 1e-2
 
@@ -68,6 +70,7 @@ class Prover:
         self.narrow &= not singular or problem.size <= SINGULAR_PROOF_SIZE
         self.has_gap = penalty.has_gap and (len(penalty.free) <= PROOF_SIZE or self.narrow)
         self.bound, self.stationarity = LowerBound(problem), StationarityTest(problem)
+        self._margin_squares = problem.targets.resolution
         self.checks = 0
         self.passes = 0.0
         """Those made only for the proof."""
@@ -83,16 +86,24 @@ class Prover:
     def stopping_test(self) -> str:
         return "duality gap" if self.has_gap else "newton decrement" if self.narrow else "scaled gradient"
 
+    def _nearly_exact(self, scale: float) -> bool:
+        return scale <= NEARLY_EXACT * self.problem.targets.spread
+
     def target(self, scale: float) -> float:
-        # No weights can be asked to fit the targets more closely than margins are rounded.
-        return max(self.tol * scale, MARGIN_ROUNDING**2 * self.problem.targets.resolution * (self.tol > 0))
+        """No weights can be asked to fit the targets more closely than their margins are rounded."""
+        floor = MARGIN_ROUNDING**2 * self._margin_squares
+        if self._nearly_exact(scale):
+            # That rounding times the residuals blurs the objective itself.
+            floor += 2 * math.sqrt(floor * max(scale, 0.0))
+        return max(self.tol * scale, floor) if self.tol else 0.0
 
     def _target_at(self, w: Floats, scale: float) -> float:
-        """An exact fit is also allowed the rounding of margins that are differences of larger terms."""
-        target, problem = self.target(scale), self.problem
-        if target < scale <= self.tol * EPSILON * problem.targets.resolution:
-            return max(target, MARGIN_ROUNDING**2 * float(problem.hessian_diagonal(w) @ w**2))
-        return target
+        """In a nearly exact fit, margins that are differences of larger terms have the rounding of those."""
+        problem, resolution = self.problem, self.problem.targets.resolution
+        self._margin_squares = resolution
+        if self._nearly_exact(scale) or scale <= self.tol * EPSILON * resolution:
+            self._margin_squares = max(resolution, float(problem.hessian_diagonal(w) @ w**2))
+        return self.target(scale)
 
     def gap_at(self, scale: float) -> float:
         return self.bound.gap_at(scale)

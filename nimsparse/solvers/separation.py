@@ -5,7 +5,9 @@ and a finite optimum exists (Stiemke's lemma). The rows for which that fails are
 weights that the remaining rows do not determine, though all the rows do, are those that run off.
 """
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from nimsparse.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.objective.gap import ROUNDING
 from nimsparse.objective.problem import Problem
+from nimsparse.solvers.decrement import decrement_from_below
 from nimsparse.solvers.inner.base import NotDefinite
 from nimsparse.solvers.line_search import search_by_passes
 from nimsparse.solvers.lower_bound import has_room_for_hessian
@@ -21,6 +24,8 @@ from nimsparse.solvers.whitening import Whitening, whiten
 # Rows count as separated if they still move when a Newton step gains less than this share of the null loss.
 SETTLED = 1e-12
 MOST_STEPS = 60
+# Without a Hessian, a weight runs off if the last of this many steps still moves its rows' margins by this much.
+WIDE_STEPS, WIDE_MOVE = 15, 0.2
 # The share of a direction that must lie outside the exactly collinear ones, and of its largest entry.
 INVOLVED = 1e-6
 
@@ -50,17 +55,18 @@ def _one_signed(problem: Problem) -> Mask:
 
 def _overlapping_rows(problem: Problem, w: Floats, among: Integers) -> Whitening:
     """The Hessian of the rows that a finite optimum fits."""
-    measurement = problem.measure(w)
+    measurement, settled = problem.measure(w), SETTLED * (problem.targets.null_excess or 1.0)
     for _ in range(MOST_STEPS):
         whitening = whiten(problem, w, among)
-        step, decrement = whitening.newton_step(measurement.gradient)
+        precise = replace(problem, extended=True).measure(w) if whitening.ill_conditioned else measurement
+        step, decrement = whitening.newton_step(precise.gradient)
         rest = problem.without_escaping_rows(w, step)
         if rest is None:
             return whitening
-        length = 0.0
-        if decrement > SETTLED * (problem.targets.null_excess or 1.0) and not problem.dropped_by:
-            w, measurement, length = search_by_passes(problem, w, measurement, w + step)
-        if not length:
+        before = measurement.excess
+        if decrement > settled and not problem.dropped_by:
+            w, measurement, _ = search_by_passes(problem, w, measurement, w + step)
+        if not before - measurement.excess > settled / 10:
             problem, measurement = rest, rest.measure(w)
     raise NotDefinite
 
@@ -85,8 +91,32 @@ def _undetermined(problem: Problem, w: Floats, among: Integers) -> tuple[Floats,
     return directions / scales, collinear / scales
 
 
+def complete_separation(problem: Problem) -> Separation:
+    """Every weight runs off; columns that separate on their own are the ones to name."""
+    alone = _one_signed(problem)
+    return Separation(np.zeros((0, problem.size)), alone if alone.any() else ~alone)
+
+
+def _still_moving(problem: Problem, w: Floats, among: Integers) -> Mask:
+    """With no room for a Hessian: the weights that Newton-CG steps keep moving, if rows escape all the while."""
+    free = np.isin(np.arange(problem.size), among)
+    for count in range(WIDE_STEPS):
+        diagonal, measurement = problem.hessian_diagonal(w) * free, problem.measure(w)
+        product = partial(problem.hessian_product, w)
+        decrement, step = decrement_from_below(product, diagonal, measurement.gradient, math.inf)
+        if problem.without_escaping_rows(w, step) is None:
+            return np.zeros(problem.size, bool)
+        if count and decrement <= math.sqrt(SETTLED) * measurement.excess:
+            break
+        w = w + step * min(search_by_passes(problem, w, measurement, w + step)[2], 1.0)
+    sizes, squares = problem.sum_at(w, "column_moments")
+    by_output = step.reshape(problem.n_outputs, -1)
+    step = (by_output - by_output.mean(axis=0) * (problem.n_outputs > 1)).ravel()
+    return np.abs(step) * squares > WIDE_MOVE * sizes
+
+
 def find_separation(problem: Problem, w: Floats, dense: bool) -> Separation | None:
-    """From a point near the infimum. Combinations of columns are found only where a Hessian is affordable."""
+    """From a point near the infimum."""
     penalty = problem.penalty
     alone = _one_signed(problem)
     among = penalty.free[penalty.on_face(w)[penalty.free]]
@@ -101,6 +131,8 @@ def find_separation(problem: Problem, w: Floats, dense: bool) -> Separation | No
         explained = len(collinear) and alone.any() and _rank(directions) <= np.count_nonzero(alone)
         if not explained:
             alone |= np.tile(by_output.any(axis=(0, 1)), problem.n_outputs)
+    elif len(among) and not alone.any():
+        alone = _still_moving(problem, w, among)
     return Separation(directions, alone) if alone.any() else None
 
 

@@ -20,9 +20,7 @@ LEAST_PIVOT = 1e-5
 # A direction is null if its margins are no larger than this beside their terms: the rounding of the values.
 RANK_TOLERANCE = 16 * float(np.finfo(np.float64).eps)
 RANK_GAP = 1e-3
-MOST_ROUNDS = 8
-# An entry of a null direction that is this small beside its largest is rounding.
-NULL_NOISE = 1e-9
+MOST_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Whitening:
     basis: Floats
     """basis' H basis = I"""
     null: Floats
-    """The directions that H does not determine, of unit length once H has a unit diagonal."""
+    """The directions that H does not determine, of unit length beside the columns' own lengths."""
     scales: Floats
     """The roots of H's diagonal; 1 where that is 0."""
     ill_conditioned: bool
@@ -65,19 +63,28 @@ class Whitening:
 
     def null_directions(self, size: int) -> Floats:
         """One a row, over all `size` weights, with exact zeros for the weights that take no part."""
-        sizes = np.abs(self.null * self.scales[:, None])
+        # Rounding of relative size e in the margins moves weight j by at most e sqrt(H^-1_jj).
+        noise = 4 * RANK_TOLERANCE * np.linalg.norm(self.basis, axis=1)
         directions = np.zeros((self.null.shape[1], size))
-        directions[:, self.among] = (self.null * (sizes > NULL_NOISE * sizes.max(axis=0, initial=0.0))).T
+        directions[:, self.among] = self.null.T * (np.abs(self.null.T) > noise)
         return directions
 
 
-def _split(gram: Floats) -> tuple[Integers, Floats, Floats]:
+def _split(gram: Floats, least_pivot: float) -> tuple[Integers, Floats, Floats]:
     """A pivot order, the inverse Cholesky factor of the leading pivots, and the others' regression on those."""
-    factor, order, rank, _ = lapack.dpstrf(gram, tol=LEAST_PIVOT)
+    factor, order, rank, _ = lapack.dpstrf(gram, tol=least_pivot)
     # LAPACK takes the first pivot whatever its size.
-    rank *= bool(gram.diagonal().max() > LEAST_PIVOT)
+    rank *= bool(gram.diagonal().max() > least_pivot)
     inverse = np.triu(lapack.dtrtri(factor[:rank, :rank])[0]) if rank else np.zeros((0, 0))
     return order - 1, inverse, inverse @ factor[:rank, rank:]
+
+
+def _levels(problem: Problem, w: Floats, among: Integers) -> Floats | float:
+    """What centring took from the roots of the Hessian's diagonal."""
+    if problem.column_levels is None:
+        return 0.0
+    intercepts = problem.hessian_diagonal(w)[problem.penalty.intercepts]
+    return np.outer(np.sqrt(intercepts), np.append(problem.column_levels, 0.0)).ravel()[among]
 
 
 def whiten(
@@ -98,27 +105,30 @@ def whiten(
     gram = hessian / scales / scales[:, None]
     np.fill_diagonal(gram, gram.diagonal() + l2 / scales / scales)
 
-    order, inverse, regression = _split(gram)
+    order, inverse, regression = _split(gram, LEAST_PIVOT)
     rank = len(inverse)
     columns = np.zeros_like(gram)
     columns[order[:rank], :rank], columns[order[:rank], rank:] = inverse, -regression
     columns[order[rank:], np.arange(rank, len(order))] = 1
     columns /= scales[:, None]
+    # A column's values were rounded at their own level, whether or not it has been centred since.
+    magnitudes = np.hypot(scales, _levels(problem, w, among)) if rank < len(among) else scales
     basis, flat, null = columns[:, :rank], columns[:, rank:], []
     for _ in range(MOST_ROUNDS):
         if not flat.shape[1]:
             break
         image, gram = problem.sum_at(w, "hessian_along", among, flat)
         image, gram = image + l2[:, None] * flat, gram + flat.T @ (l2[:, None] * flat)
-        sizes, overlap = np.sqrt(np.abs(gram.diagonal())), basis.T @ image
+        sizes, overlap = np.abs(gram.diagonal()), basis.T @ image
         flat, gram = flat - basis @ overlap, gram - overlap.T @ overlap
-        lengths = np.linalg.norm(flat * scales[:, None], axis=0)
+        lengths = np.linalg.norm(flat * magnitudes[:, None], axis=0)
+        flat, gram, sizes = flat / lengths, gram / lengths / lengths[:, None], sizes / lengths / lengths
         # What subtraction has left may be its own rounding, so a direction is judged by its size before.
-        kept = sizes > RANK_TOLERANCE * lengths
-        null.append(flat[:, ~kept] / lengths[~kept])
-        flat, gram = flat[:, kept] / sizes[kept], gram[np.ix_(kept, kept)] / sizes[kept] / sizes[kept, None]
+        kept = sizes > RANK_TOLERANCE**2
+        null.append(flat[:, ~kept])
+        flat, gram = flat[:, kept], gram[np.ix_(kept, kept)]
         if kept.any():
-            order, inverse, regression = _split(gram)
+            order, inverse, regression = _split(gram, max(LEAST_PIVOT * sizes.max(), RANK_TOLERANCE**2))
             leading, trailing = flat[:, order[: len(inverse)]], flat[:, order[len(inverse) :]]
             basis, flat = np.hstack([basis, leading @ inverse]), trailing - leading @ regression
     if flat.shape[1] or not np.isfinite(basis.sum()):

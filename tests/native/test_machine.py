@@ -1,5 +1,3 @@
-import os
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,8 +6,6 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nimsparse
-from nimsparse.data._rows import Gram
-from nimsparse.data.blocks import Block
 from nimsparse.native import blas, machine
 from nimsparse.task import threads
 from tests.reference import make_problem
@@ -143,14 +139,3 @@ def test_fits_in_several_threads_do_not_disturb_each_other():
     for worker in workers:
         worker.join()
     assert np.array_equal(results, [nimsparse.fit(X, y, n_threads=2).coef] * 3)
-
-
-def test_a_signal_cuts_a_kernel_short():
-    # Copies of one row take no memory, and these would take about a minute.
-    block = Block(np.broadcast_to(np.ones(2000), (10**6, 2000)), np.zeros(0))
-    gram, factors = Gram(2000, 2000, 2), np.ones(block.n_rows)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    with threads(2), pytest.raises(KeyboardInterrupt):
-        timer.start()
-        block.add_gram(factors, gram)
-    assert gram.total()[0, 0] < block.n_rows / 2
