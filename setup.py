@@ -36,11 +36,12 @@ INSTRUCTION_SETS = {"avx2": AVX2, "avx512": AVX512} if IS_X86_64 else {}
 
 
 def extension(name: str, source: Path, folder: Path, flags: list[str]) -> Extension:
-    headers = [*Path("nimsparse/native").glob("*.h"), *folder.glob("*.h")]
+    folders = [Path("nimsparse/native"), Path("nimsparse/data"), folder]
+    headers = [header for included in folders for header in included.glob("*.h")]
     return Extension(
         name,
         [str(source)],
-        include_dirs=["nimsparse/native", str(folder)],
+        include_dirs=list(map(str, folders)),
         depends=[str(header) for header in headers],
         extra_compile_args=[*COMPILE_FLAGS, *flags, "-pthread"],
         extra_link_args=[*SANITIZERS, "-pthread"],

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from nimsparse.arrays import Floats
-from nimsparse.objective.ball import Ball
+from nimsparse._utils.arrays import Floats
+from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 
@@ -62,7 +62,9 @@ class FastGradient(Baseline):
             next_v = problem.penalty.project(v - share * at_y.gradient)
             trial = problem.penalty.project(w + gamma * (next_v - w))
             move, passes = trial - y, passes + 2
-            if problem.measure(trial).excess > at_y.excess + move @ (at_y.gradient + lipschitz * move / 2):
+            if problem.measure(trial).loss_value > at_y.loss_value + move @ (
+                at_y.gradient + lipschitz * move / 2
+            ):
                 lipschitz *= RISE
             else:
                 w, v, weight, lipschitz = trial, next_v, weight + share, lipschitz * SINK

@@ -14,8 +14,8 @@ import nimsparse
 from asv_bench import command, datasets
 from asv_bench.ball_baselines import FastGradient, FrankWolfe, ProjectedSGD, ProjectedSVRG
 from asv_bench.tables import DASH, duration, power_of_ten, print_table, say
+from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers.base import Solver
-from nimsparse.solvers.history import EpochRecord
 
 FIGURES = {2: ("w8a", (10.0, 50.0, 250.0)), 3: ("tall", (10.0,))}
 LEVELS = (1e-2, 1e-4, 1e-6)

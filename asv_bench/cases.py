@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 
 import nimsparse
 from asv_bench import datasets
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.atomic import atomic_write
 
 ACCURACY = 1e-8
 # The optimum is asked for with room to spare, and must be proven to well within ACCURACY.

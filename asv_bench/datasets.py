@@ -20,7 +20,7 @@ from scipy.sparse import csr_array
 import nimsparse
 from asv_bench import synthetic
 from asv_bench.synthetic import Shape
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.atomic import atomic_write
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 

@@ -17,9 +17,9 @@ from asv_bench import command
 from asv_bench.cases import OPTIMUM_PROOF, Case, Weights
 from asv_bench.entrants import FULLEST_SPARSE, MAX_ITERATIONS
 from asv_bench.tables import DASH, duration, power_of_ten, print_table, say
+from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers import NIM, SAG
 from nimsparse.solvers.base import Solver
-from nimsparse.solvers.history import EpochRecord
 
 SETS = ("a9a", "ijcnn1", "tall", "fashion")
 RESIDUALS = [10.0**-digits for digits in range(1, 11)]

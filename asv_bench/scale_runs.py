@@ -14,7 +14,7 @@ from typing import Any
 import nimsparse
 from asv_bench import datasets, synthetic
 from asv_bench.timing import seconds_of
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.atomic import atomic_write
 from nimsparse.streaming.limit import parse_size, resident_bytes
 
 WIDE = synthetic.Shape(400_000, 100_000, 100, "text")

@@ -27,7 +27,7 @@ REFERENCE_TOL = 1e-12
 TOLERANCES = [10.0**-power for power in range(4, 13)]
 THEIR_DEFAULT_TOL = 1e-4
 # A dense copy is what newton-cholesky likes best, up to this many values.
-MOST_DENSE_VALUES = 50_000_000
+MAX_DENSE_VALUES = 50_000_000
 TURNS, FITS_A_TURN = 5, 12
 
 
@@ -99,7 +99,7 @@ def cross_validation_rows(name: str, X: Any, y: Any) -> list[list[str]]:
         ("scikit-learn lbfgs, its defaults", THEIR_DEFAULT_TOL, contest.error(default()), best_time(default))
     )
     tol, error = contest.loosest(theirs, X, solver="newton-cholesky")
-    forms = {"sparse": X} | ({"dense": X.toarray()} if np.prod(X.shape) <= MOST_DENSE_VALUES else {})
+    forms = {"sparse": X} | ({"dense": X.toarray()} if np.prod(X.shape) <= MAX_DENSE_VALUES else {})
     # Starting worker processes would take longer than all the rest of a scaled-down run.
     for n_jobs in (None, -1) if datasets.scale() >= 1 else (None,):
         for form, matrix in forms.items():

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import softmax
 
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.atomic import atomic_write
 
 # Values are rounded so that short text holds them exactly: a file and its arrays are the same problem.
 DECIMALS = 6

@@ -11,7 +11,7 @@ from typing import Any
 import typer
 
 from nimsparse import DataError, ModelFileError, OptionError
-from nimsparse.extras import MissingExtraError
+from nimsparse._utils.extras import MissingExtraError
 
 from .terminal import printable, show_error, show_warning
 from .wording import with_flags

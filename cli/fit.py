@@ -253,7 +253,7 @@ def _fit_on_cluster(
     data: list[Path], reading: DataOptions, scale: ScaleOptions, arguments: dict[str, Any], quiet: bool
 ) -> tuple["Model", Facts]:
     from nimsparse import distributed
-    from nimsparse.streaming.row_numbers import read_numbers
+    from nimsparse.data.libsvm.row_numbers import read_numbers
 
     per_row: dict[str, Any] = {}
     for name, path in reading.per_row.items():

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import nimsparse
+from nimsparse.data.libsvm.row_numbers import RowNumbers, in_step
 from nimsparse.model.linear import usable_offsets
-from nimsparse.streaming.row_numbers import RowNumbers, in_step
 
 from .options import DataOptions
 from .paths import names_of

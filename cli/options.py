@@ -260,7 +260,7 @@ class SolverOptions:
 
 def check_fit_arguments(arguments: dict[str, Any]) -> None:
     """Raise now what `nimsparse.fit` would raise only after a long read."""
-    from nimsparse.options import FitOptions
+    from nimsparse.fitting.options import FitOptions
 
     FitOptions.from_keywords(arguments)
 

@@ -8,8 +8,8 @@ from typing import IO
 
 import nimsparse
 from nimsparse import OptionError
-from nimsparse.atomic import atomic_write, check_writable
-from nimsparse.data.text_source import files_of
+from nimsparse._utils.atomic import atomic_write, check_writable
+from nimsparse.data.libsvm.text_source import files_of
 
 STANDARD_STREAM = Path("-")
 

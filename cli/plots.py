@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from nimsparse import OptionError
-from nimsparse.atomic import atomic_write
-from nimsparse.extras import import_extra
+from nimsparse._utils.atomic import atomic_write
+from nimsparse._utils.extras import import_extra
 
 from .terminal import printable
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 import nimsparse
 from nimsparse import Model
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 
 from .inputs import NumberFile
 from .progress import Progress

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 import typer
 
-from nimsparse.data import diagnosis
+from nimsparse.data.libsvm import diagnosis
 
 # Above this, not every whole number is a float, so digits would be invented.
 LARGEST_EXACT_INTEGER = 2**53

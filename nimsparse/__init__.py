@@ -1,8 +1,8 @@
 """Fast regularised linear models on sparse data, each answer proven by a duality gap."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from nimsparse._utils.lazy import lazy_getattr
 from nimsparse.errors import (
     ConvergenceWarning,
     DataError,
@@ -14,11 +14,11 @@ from nimsparse.errors import (
 
 if TYPE_CHECKING:
     from nimsparse import solvers as solvers
-    from nimsparse.data.libsvm import iter_libsvm as iter_libsvm
-    from nimsparse.data.libsvm import read_libsvm as read_libsvm
+    from nimsparse.data.libsvm.reader import iter_libsvm as iter_libsvm
+    from nimsparse.data.libsvm.reader import read_libsvm as read_libsvm
     from nimsparse.finite_sum.minimize import minimize as minimize
-    from nimsparse.fitting import fit as fit
-    from nimsparse.fitting import plan as plan
+    from nimsparse.fitting.arrays import fit as fit
+    from nimsparse.fitting.arrays import plan as plan
     from nimsparse.model.files import load_model as load_model
     from nimsparse.model.linear import Model as Model
     from nimsparse.model.report import Report as Report
@@ -53,14 +53,7 @@ __all__ = [
     "SeparationWarning",
 ]
 __all__ += sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"nimsparse.{_HOMES[name]}"), name)
-    if name in _SUBPACKAGES:
-        return import_module(f"nimsparse.{name}")
-    raise AttributeError(f"module 'nimsparse' has no attribute {name!r}")
+__getattr__ = lazy_getattr(__name__, _HOMES | {name: name for name in _SUBPACKAGES})
 
 
 def __dir__() -> list[str]:

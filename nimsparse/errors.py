@@ -4,6 +4,9 @@ import os
 import sys
 import warnings
 
+TOO_LARGE = (
+    "the values are so large that the loss or its derivatives overflow; rescale the columns or targets"
+)
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from scipy import optimize, sparse, special
 from threadpoolctl import threadpool_limits
 
-from nimsparse.objective.ball import Ball
-from nimsparse.objective.penalty import Penalty
+from nimsparse.objective.penalties.ball import Ball
+from nimsparse.objective.penalties.elastic_net import Penalty
 from tests.reference import make_problem
 
 

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from nimsparse.data.sources import RowSource, add
-from nimsparse.fitting import fit_rows, memory_rows
-from nimsparse.options import FitOptions
-from nimsparse.task import threads
+from nimsparse.fitting.arrays import fit_rows, memory_rows
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.fitting.options import FitOptions
 
 
 class RemoteRows(RowSource):

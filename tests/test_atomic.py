@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.atomic import atomic_write
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])

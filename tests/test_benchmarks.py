@@ -30,7 +30,7 @@ ARGUMENTS = {
     "process": ["tall -e 1e-4"],
 }
 KINDS = ("time_", "peakmem_", "mem_", "track_")
-PRELOADED = ["pytest", "nimsparse.fitting", "sklearn.linear_model", "sklearn.datasets", "glum"]
+PRELOADED = ["pytest", "nimsparse.fitting.arrays", "sklearn.linear_model", "sklearn.datasets", "glum"]
 
 
 @pytest.fixture(scope="module", autouse=True)

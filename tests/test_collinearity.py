@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import nimsparse
-from nimsparse.solvers.lower_bound import PROOF_SIZE
+from nimsparse.convergence.lower_bound import PROOF_SIZE
 from tests.reference import make_problem, objective
 
 LEAST_SQUARES = {"loss": "squared", "l2": 0}

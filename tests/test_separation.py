@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 
 import nimsparse
 from nimsparse import SeparationWarning
-from nimsparse.solvers.lower_bound import PROOF_SIZE
+from nimsparse.convergence.lower_bound import PROOF_SIZE
 from tests.reference import make_problem
 
 pytestmark = pytest.mark.filterwarnings("error::nimsparse.SeparationWarning")

@@ -7,8 +7,8 @@ from scipy import sparse
 import nimsparse
 from nimsparse import DataError, OptionError, fit
 from nimsparse.data.sources import MemoryRows
-from nimsparse.fitting import fit_rows, memory_rows
-from nimsparse.options import FitOptions
+from nimsparse.fitting.arrays import fit_rows, memory_rows
+from nimsparse.fitting.options import FitOptions
 from tests.selection.samples import offsets, sample, whole_weights
 
 FAMILIES = {"logistic": sm.families.Binomial, "squared": sm.families.Gaussian, "poisson": sm.families.Poisson}

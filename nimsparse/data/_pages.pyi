@@ -3,7 +3,7 @@ from mmap import mmap
 import numpy as np
 from numpy.typing import NDArray
 
-from nimsparse.arrays import Integers
+from nimsparse._utils.arrays import Integers
 
 def checksum(data: bytes | NDArray[np.uint8]) -> int: ...
 def checksums(data: NDArray[np.uint8], bounds: Integers) -> NDArray[np.uint64]: ...

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.stdint cimport int64_t, uint64_t
 
-from nimsparse.native._team cimport Job, lanes_for
+from nimsparse.native._pool cimport Job, threads_for
 
 
 cdef extern from "pages.h" nogil:
@@ -18,11 +18,11 @@ cdef class Checksums(Job):
     cdef const int64_t[::1] bounds
     cdef uint64_t[::1] sums
 
-    cdef void run_lane(self, int lane) noexcept nogil:
-        cdef int64_t k = lane
-        while k < self.sums.shape[0] and not self.should_stop(lane):
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int64_t k = thread
+        while k < self.sums.shape[0] and not self.should_stop(thread):
             self.sums[k] = xxh64(self.data + self.bounds[k], self.bounds[k + 1] - self.bounds[k])
-            k += self.lanes
+            k += self.n_threads
 
 
 def checksum(const unsigned char[::1] data):
@@ -42,7 +42,7 @@ def checksums(const unsigned char[::1] data, const int64_t[::1] bounds):
             raise ValueError("a stretch lies outside the data")
     job.data, job.bounds = &data[0] if data.shape[0] else NULL, bounds
     job.sums = sums = np.empty(count, np.uint64)
-    job.run(min(lanes_for(data.shape[0] / 8), max(count, 1)))
+    job.run(min(threads_for(data.shape[0] / 8), max(count, 1)))
     return sums
 
 

@@ -1,4 +1,4 @@
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data._rows import Gram, RowView
 
 def product(view: RowView, w: Floats) -> Floats: ...

@@ -18,7 +18,7 @@ cdef class Product(RowJob):
             raise ValueError(f"{factors.shape[0]} factors do not suit {view.n_rows} rows")
         self.factors = factors
 
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         self.product(tile, &self.vector[0], &self.out[tile.start])
 
 
@@ -33,7 +33,7 @@ def product(RowView view, const double[::1] w):
 
 
 cdef class SquaredNorms(Product):
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         self.view.squared_norms(tile, &self.out[tile.start])
 
 
@@ -45,8 +45,8 @@ def squared_norms(RowView view):
 
 
 cdef class Transposed(Product):
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
-        self.scatter(tile, &self.factors[tile.start], &self.sums[lane, 0])
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        self.scatter(tile, &self.factors[tile.start], &self.sums[thread, 0])
 
 
 def transposed(RowView view, factors, int64_t size):
@@ -59,9 +59,9 @@ def transposed(RowView view, factors, int64_t size):
 cdef class ColumnSizes(Product):
     cdef bint squared
 
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
-        self.view.scatter_sizes(tile, &self.factors[tile.start], self.squared, &self.sums[lane, 0])
-        self.sums[lane, self.view.n_columns] += simd_sum(tile.count, &self.factors[tile.start])
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        self.view.scatter_sizes(tile, &self.factors[tile.start], self.squared, &self.sums[thread, 0])
+        self.sums[thread, self.view.n_columns] += simd_sum(tile.count, &self.factors[tile.start])
 
 
 def column_sizes(RowView view, factors, int64_t size, bint squared):
@@ -73,13 +73,13 @@ def column_sizes(RowView view, factors, int64_t size, bint squared):
 
 
 cdef class GramProduct(Product):
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         cdef double margins[TILE]
         cdef int i
         self.product(tile, &self.vector[0], margins)
         for i in range(tile.count):
             margins[i] *= self.factors[tile.start + i]
-        self.scatter(tile, margins, &self.sums[lane, 0])
+        self.scatter(tile, margins, &self.sums[thread, 0])
 
 
 def gram_product(RowView view, factors, const double[::1] vector):
@@ -91,8 +91,8 @@ def gram_product(RowView view, factors, const double[::1] vector):
 
 
 cdef class AddGram(Product):
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
-        self.add_outer(tile, &self.factors[tile.start], lane)
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        self.add_outer(tile, &self.factors[tile.start], thread)
 
 
 def add_gram(RowView view, factors, Gram gram not None):
@@ -100,4 +100,4 @@ def add_gram(RowView view, factors, Gram gram not None):
     cdef AddGram job = AddGram()
     job.take_factors(view, factors)
     job.gram = gram
-    job.sweep(view, gram.lanes[0].size, 0)
+    job.sweep(view, gram.outers[0].size, 0)

@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t
 
-from nimsparse.native._team cimport Job
+from nimsparse.native._pool cimport Job
 
 
 cdef enum:
@@ -15,7 +15,7 @@ cdef struct Tile:
 
 
 cdef struct Outer:
-    # One lane's running sum of factor * row * row', as a lower triangle.
+    # One thread's running sum of factor * row * row', as a lower triangle.
     double* matrix
     int64_t size
     int64_t n_columns
@@ -51,8 +51,8 @@ cdef class RowView:
 
 
 cdef class Gram:
-    cdef Outer* lanes
-    cdef readonly int n_lanes
+    cdef Outer* outers
+    cdef readonly int n_threads
     cdef readonly bint single
     cdef object matrix
     cdef list buffers
@@ -66,8 +66,8 @@ cdef class RowJob(Job):
     cdef double[:, ::1] sums
     cdef Gram gram
 
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil
     cdef void product(self, const Tile* tile, const double* w, double* out) noexcept nogil
     cdef void scatter(self, const Tile* tile, const double* factors, double* out) noexcept nogil
-    cdef void add_outer(self, const Tile* tile, const double* factors, int lane) noexcept nogil
+    cdef void add_outer(self, const Tile* tile, const double* factors, int thread) noexcept nogil
     cdef object sweep(self, RowView view, int64_t size, int64_t n_sums, ranges=*)

@@ -1,4 +1,4 @@
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 
 class RowView:
     n_rows: int
@@ -7,7 +7,7 @@ class RowView:
     tile_rows: int
 
 class Gram:
-    n_lanes: int
+    n_threads: int
     single: bool
-    def __init__(self, n_columns: int, size: int, n_lanes: int, single: bool = False) -> None: ...
+    def __init__(self, n_columns: int, size: int, n_threads: int, single: bool = False) -> None: ...
     def total(self) -> Floats: ...

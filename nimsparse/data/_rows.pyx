@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.stdlib cimport calloc, free
 
-from nimsparse.native._team cimport Job, lanes_for
+from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.native.vector cimport simd_sum
 
 # Up to this width the register-blocked kernel beats BLAS.
@@ -13,8 +13,8 @@ cdef int64_t SMALL_WIDTH = 64
 cdef int64_t BAND = 32
 # A row's loss and bookkeeping cost about as much as this many entries.
 cdef double OPERATIONS_PER_ROW = 10
-# A lane takes neighbouring tiles, which stream from memory better, while enough runs remain to even out the work.
-cdef int64_t LONGEST_RUN = 8, RUNS_PER_LANE = 64
+# A thread takes neighbouring tiles, which stream from memory better, while enough runs remain to even out the work.
+cdef int64_t LONGEST_RUN = 8, RUNS_PER_THREAD = 64
 
 
 cdef class RowView:
@@ -54,68 +54,68 @@ cdef class Gram:
     With `single`, dense-ish rows are multiplied in float32, at twice the speed. The ones stay exact.
     """
 
-    def __cinit__(self, int64_t n_columns, int64_t size, int n_lanes, bint single=False):
-        cdef Outer* lane
+    def __cinit__(self, int64_t n_columns, int64_t size, int n_threads, bint single=False):
+        cdef Outer* thread
         cdef double[::1] flat
         cdef int item, k
-        self.lanes = <Outer*>calloc(n_lanes, sizeof(Outer))
-        if self.lanes == NULL:
-            raise MemoryError("no memory for the Hessian's lanes")
-        self.n_lanes = n_lanes
+        self.outers = <Outer*>calloc(n_threads, sizeof(Outer))
+        if self.outers == NULL:
+            raise MemoryError("no memory for the Hessian's threads")
+        self.n_threads = n_threads
         self.single = single and n_columns > SMALL_WIDTH
         self.buffers = []
         item = 4 if self.single else 8
-        for k in range(n_lanes):
-            lane = &self.lanes[k]
+        for k in range(n_threads):
+            thread = &self.outers[k]
             storage = np.zeros(size * size + 1)
             self.buffers.append(storage)
             if k == 0:
                 self.matrix = storage[:size * size].reshape(size, size)
             flat = storage
-            lane.matrix = &flat[0]
-            lane.size = size
-            lane.n_columns = n_columns
-            lane.stride = (n_columns + 7) // 8 * 8
-            lane.method = SMALL_SYRK if n_columns <= SMALL_WIDTH else SINGLE_SYRK if self.single else DOUBLE_SYRK
-            lane.capacity = 64 if lane.method == SMALL_SYRK else 256
+            thread.matrix = &flat[0]
+            thread.size = size
+            thread.n_columns = n_columns
+            thread.stride = (n_columns + 7) // 8 * 8
+            thread.method = SMALL_SYRK if n_columns <= SMALL_WIDTH else SINGLE_SYRK if self.single else DOUBLE_SYRK
+            thread.capacity = 64 if thread.method == SMALL_SYRK else 256
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
-            lane.pack_from = 3 + n_columns // (6 if self.single else 4)
-            lane.packed[0] = aligned_zeros(self.buffers, lane.capacity * lane.stride * item)
-            lane.packed[1] = aligned_zeros(self.buffers, lane.capacity * lane.stride * item)
-            if lane.method != DOUBLE_SYRK:
-                lane.side = aligned_zeros(self.buffers, lane.stride * lane.stride * item)
+            thread.pack_from = 3 + n_columns // (6 if self.single else 4)
+            thread.packed[0] = aligned_zeros(self.buffers, thread.capacity * thread.stride * item)
+            thread.packed[1] = aligned_zeros(self.buffers, thread.capacity * thread.stride * item)
+            if thread.method != DOUBLE_SYRK:
+                thread.side = aligned_zeros(self.buffers, thread.stride * thread.stride * item)
 
     def __dealloc__(self):
-        free(self.lanes)
+        free(self.outers)
 
     def total(self):
         """The symmetric sum so far. The array is reused: later rows and calls change it."""
         cdef Merge merge
         cdef int k
-        if any([self.lanes[k].matrix_used for k in range(self.n_lanes)]):
+        if any([self.outers[k].matrix_used for k in range(self.n_threads)]):
             merge = Merge()
             merge.gram = self
-            merge.run(lanes_for(self.lanes[0].size ** 2 / 2))
-            for k in range(self.n_lanes):
-                self.lanes[k].matrix_used = False
+            merge.run(threads_for(self.outers[0].size ** 2 / 2))
+            for k in range(self.n_threads):
+                self.outers[k].matrix_used = False
         return self.matrix
 
 
 cdef class Merge(Job):
-    """Move the other lanes' triangles into the first lane's, and mirror it."""
+    """Move the other threads' triangles into the first thread's, and mirror it."""
 
     cdef Gram gram
 
-    cdef void run_lane(self, int lane) noexcept nogil:
-        cdef double* total = self.gram.lanes[0].matrix
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef double* total = self.gram.outers[0].matrix
         cdef double* other
-        cdef int64_t j, k, band = lane * BAND, stop, size = self.gram.lanes[0].size
+        cdef int64_t j, k, band = thread * BAND, stop, size = self.gram.outers[0].size
         cdef int source
         while band < size:
             stop = min(band + BAND, size)
-            for source in range(1, self.gram.n_lanes):
-                if self.gram.lanes[source].matrix_used:
-                    other = self.gram.lanes[source].matrix
+            for source in range(1, self.gram.n_threads):
+                if self.gram.outers[source].matrix_used:
+                    other = self.gram.outers[source].matrix
                     for j in range(band, stop):
                         for k in range(j * size, j * size + j + 1):
                             total[k] += other[k]
@@ -123,16 +123,16 @@ cdef class Merge(Job):
             for k in range(stop):
                 for j in range(max(band, k + 1), stop):
                     total[k * size + j] = total[j * size + k]
-            band += self.lanes * BAND
+            band += self.n_threads * BAND
 
 
 cdef class RowJob(Job):
-    """A pass over rows. Subclasses write `visit`, which adds one tile's results to `sums[lane]`.
+    """A pass over rows. Subclasses write `visit`, which adds one tile's results to `sums[thread]`.
 
-    Runs of tiles go to the lanes in turn and the lanes are summed in order, so the same lanes give the same bits.
+    Runs of tiles go to the threads in turn and the threads are summed in order, so the same threads give the same bits.
     """
 
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         pass
 
     cdef void product(self, const Tile* tile, const double* w, double* out) noexcept nogil:
@@ -149,8 +149,8 @@ cdef class RowJob(Job):
         if self.intercept:
             out[self.view.n_columns] += simd_sum(tile.count, factors)
 
-    cdef void add_outer(self, const Tile* tile, const double* factors, int lane) noexcept nogil:
-        cdef Outer* outer = &self.gram.lanes[lane]
+    cdef void add_outer(self, const Tile* tile, const double* factors, int thread) noexcept nogil:
+        cdef Outer* outer = &self.gram.outers[thread]
         cdef int i
         for i in range(tile.count):
             if factors[i] != 0:
@@ -160,33 +160,33 @@ cdef class RowJob(Job):
                     self.scatter(tile, factors, outer.matrix + outer.n_columns * outer.size)
                 return
 
-    cdef void run_lane(self, int lane) noexcept nogil:
+    cdef void run_thread(self, int thread) noexcept nogil:
         cdef Tile tile
         cdef int64_t k, turn = 0, run = 0
         for k in range(self.ranges.shape[0]):
             run += self.ranges[k, 1] - self.ranges[k, 0]
-        run = min(LONGEST_RUN, 1 + run // (self.view.tile_rows * self.lanes * RUNS_PER_LANE))
+        run = min(LONGEST_RUN, 1 + run // (self.view.tile_rows * self.n_threads * RUNS_PER_THREAD))
         for k in range(self.ranges.shape[0]):
             tile.start = self.ranges[k, 0]
             while tile.start < self.ranges[k, 1]:
                 tile.count = min(self.view.tile_rows, self.ranges[k, 1] - tile.start)
-                if turn // run % self.lanes == lane:
-                    if self.should_stop(lane):
+                if turn // run % self.n_threads == thread:
+                    if self.should_stop(thread):
                         return
-                    self.view.open(&tile, &self.scratch[lane, 0])
-                    self.visit(&tile, lane)
+                    self.view.open(&tile, &self.scratch[thread, 0])
+                    self.visit(&tile, thread)
                 tile.start += tile.count
                 turn += 1
         if self.gram is not None:
-            self.view.flush_outer(&self.gram.lanes[lane])
+            self.view.flush_outer(&self.gram.outers[thread])
 
     cdef object sweep(self, RowView view, int64_t size, int64_t n_sums, ranges=None):
-        """Visit the rows in `ranges` (start, stop pairs; all by default) and return the lanes' total.
+        """Visit the rows in `ranges` (start, stop pairs; all by default) and return the threads' total.
 
         `size` is the length of a weight vector: the number of columns, or one more with an intercept.
         """
         cdef int64_t k, n_rows = 0
-        cdef int lanes
+        cdef int n_threads
         cdef double work, row_length = view.n_entries / <double>max(view.n_rows, 1)
         if not view.n_columns <= size <= view.n_columns + 1:
             raise ValueError(f"{size} weights do not suit {view.n_columns} columns")
@@ -199,18 +199,18 @@ cdef class RowJob(Job):
             n_rows += self.ranges[k, 1] - self.ranges[k, 0]
         # Sums that hold several matrices cost a pass over the tile for each.
         work = n_rows * (row_length + OPERATIONS_PER_ROW) * max(1.0, n_sums / (size * size + 1.0))
-        # A lane must do more work than it takes to clear and add its sums.
-        lanes = <int>max(1.0, min(<double>lanes_for(work), work / (n_sums + 1)))
+        # A thread must do more work than it takes to clear and add its sums.
+        n_threads = <int>max(1.0, min(<double>threads_for(work), work / (n_sums + 1)))
         if self.gram is not None:
-            if self.gram.lanes[0].size != size or self.gram.lanes[0].n_columns != view.n_columns:
+            if self.gram.outers[0].size != size or self.gram.outers[0].n_columns != view.n_columns:
                 raise ValueError("the Hessian does not suit the rows")
-            lanes = min(lanes, self.gram.n_lanes)
-        # The spare numbers keep the lanes off each other's cache lines.
-        sums = np.full((lanes, n_sums + 16), 0.0)  # lazy zeros would fault twice: on the read, then on the write
+            n_threads = min(n_threads, self.gram.n_threads)
+        # The spare numbers keep the threads off each other's cache lines.
+        sums = np.full((n_threads, n_sums + 16), 0.0)  # lazy zeros would fault twice: on the read, then on the write
         self.sums = sums
-        self.scratch = np.empty((lanes, view.scratch_size + 1))
-        self.run(lanes)
+        self.scratch = np.empty((n_threads, view.scratch_size + 1))
+        self.run(n_threads)
         total = sums[0, :n_sums]
-        for k in range(1, lanes):
+        for k in range(1, n_threads):
             total += sums[k, :n_sums]
         return total

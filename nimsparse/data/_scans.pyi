@@ -1,6 +1,6 @@
 from enum import IntFlag
 
-from nimsparse.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats
 
 class Fault(IntFlag):
     UNSORTED = 1

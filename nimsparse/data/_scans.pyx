@@ -7,7 +7,7 @@ from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 
 from nimsparse.data.csr cimport index_t
-from nimsparse.native._team cimport Job, lanes_for
+from nimsparse.native._pool cimport Job, threads_for
 
 cdef enum:
     STRETCH = 1024  # items between looks at the verdict: long enough to vectorise, short enough to stop early
@@ -42,11 +42,11 @@ cdef class IndexScan(Job):
     cdef int64_t n_rows, n_columns
     cdef int[::1] faults
 
-    cdef void run_lane(self, int lane) noexcept nogil:
-        cdef int64_t start = self.n_rows * lane // self.lanes, stop = self.n_rows * (lane + 1) // self.lanes
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int64_t start = self.n_rows * thread // self.n_threads, stop = self.n_rows * (thread + 1) // self.n_threads
         cdef int64_t count
         cdef int faults = 0
-        while start < stop and not self.should_stop(lane):
+        while start < stop and not self.should_stop(thread):
             count = min(<int64_t>STRETCH, stop - start)
             if self.wide:
                 faults |= scan_indices(
@@ -55,19 +55,19 @@ cdef class IndexScan(Job):
                 faults |= scan_indices(
                     <const int32_t*>self.indptr + start, <const int32_t*>self.indices, count, self.n_columns)
             start += count
-        self.faults[lane] = faults
+        self.faults[thread] = faults
 
 
 def index_faults(const index_t[::1] indptr, const index_t[::1] indices, int64_t n_columns):
     """The faults, or-ed together, of the indices under an `indptr` that is already known to be sound."""
     cdef IndexScan job = IndexScan()
-    cdef int lanes = lanes_for(indices.shape[0] / 8)
+    cdef int n_threads = threads_for(indices.shape[0] / 8)
     if indices.shape[0] == 0:
         return 0
     job.indptr, job.indices, job.wide = &indptr[0], &indices[0], index_t is int64_t
     job.n_rows, job.n_columns = indptr.shape[0] - 1, n_columns
-    job.faults = faults = np.zeros(lanes, np.intc)
-    job.run(lanes)
+    job.faults = faults = np.zeros(n_threads, np.intc)
+    job.run(n_threads)
     return int(np.bitwise_or.reduce(faults))
 
 

@@ -1,4 +1,4 @@
-from nimsparse.arrays import AnyArray
+from nimsparse._utils.arrays import AnyArray
 from nimsparse.data._rows import RowView
 
 class CsrView(RowView):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimsparse.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.data import _products
 from nimsparse.data._rows import Gram, RowView
 from nimsparse.data.validation import wrap_csr
-from nimsparse.native._team import lanes_for
+from nimsparse.native._pool import threads_for
 from nimsparse.native.simd import load_kernel
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Block:
 
     X: Any
     y: Floats
-    weights: Floats | None = None
+    sample_weight: Floats | None = None
     offset: Floats | None = None
     first_row: int = 0
     """The block's place among its source's rows."""
@@ -73,8 +73,8 @@ class Block:
     def with_matrix(self, X: Any) -> "Block":
         return replace(self, X=X)
 
-    def with_targets(self, y: Floats, weights: Floats | None) -> "Block":
-        return self._with_same_view(replace(self, y=y, weights=weights))
+    def with_targets(self, y: Floats, sample_weight: Floats | None) -> "Block":
+        return self._with_same_view(replace(self, y=y, sample_weight=sample_weight))
 
     def with_offset(self, offset: Floats | None) -> "Block":
         return self._with_same_view(replace(self, offset=offset))
@@ -100,8 +100,10 @@ class Block:
         return self._subset(self.X[rows], rows, 0)
 
     def _subset(self, X: Any, rows: Any, first_row: int) -> "Block":
-        weights, offset = (None if vector is None else vector[rows] for vector in (self.weights, self.offset))
-        return Block(X, self.y[rows], weights, offset, first_row)
+        sample_weight, offset = (
+            None if vector is None else vector[rows] for vector in (self.sample_weight, self.offset)
+        )
+        return Block(X, self.y[rows], sample_weight, offset, first_row)
 
     def pieces(self, n_rows: int = PIECE_ROWS) -> Iterator["Block"]:
         if self.n_rows <= n_rows:
@@ -109,9 +111,13 @@ class Block:
         else:
             yield from (self.rows(start, start + n_rows) for start in range(0, self.n_rows, n_rows))
 
-    def shares(self, total_weight: float) -> Floats:
+    def row_weights(self, total_weight: float) -> Floats:
         """Each row's weight over the total weight."""
-        return np.full(self.n_rows, 1 / total_weight) if self.weights is None else self.weights / total_weight
+        return (
+            np.full(self.n_rows, 1 / total_weight)
+            if self.sample_weight is None
+            else self.sample_weight / total_weight
+        )
 
     def product(self, w: Floats) -> Floats:
         """X w"""
@@ -122,8 +128,8 @@ class Block:
         margins = self.product(w)
         if self.offset is not None:
             margins += self.offset
-        if self.weights is not None:
-            margins *= self.weights > 0
+        if self.sample_weight is not None:
+            margins *= self.sample_weight > 0
         return margins
 
     def transposed(self, factors: Floats, size: int) -> Floats:
@@ -147,7 +153,7 @@ class Block:
         _products.add_gram(self.view, factors, gram)
 
     def new_gram(self, size: int) -> Gram:
-        return Gram(self.n_columns, size, min(lanes_for(self.n_entries), 1 + self.n_entries // size**2))
+        return Gram(self.n_columns, size, min(threads_for(self.n_entries), 1 + self.n_entries // size**2))
 
     def gram(self, factors: Floats, size: int) -> Floats:
         """X' diag(factors) X"""
@@ -161,7 +167,7 @@ class ExtendedBlock(Block):
 
     @classmethod
     def of(cls, block: Block) -> "ExtendedBlock":
-        return cls(block.X, block.y, block.weights, block.offset, block.first_row)
+        return cls(block.X, block.y, block.sample_weight, block.offset, block.first_row)
 
     def _chunks(self) -> Iterator[tuple[slice, Any]]:
         length = 1 + EXTENDED_ENTRIES * self.n_rows // max(self.n_entries, 1)
@@ -169,8 +175,10 @@ class ExtendedBlock(Block):
             yield slice(start, start + length), self.rows(start, start + length).X.astype(np.longdouble)
 
     def product(self, w: Floats) -> Floats:
-        weights, intercept = np.split(w.astype(np.longdouble), [self.n_columns])
-        return np.concatenate([X @ weights + intercept.sum() for _, X in self._chunks()]).astype(np.float64)
+        sample_weight, intercept = np.split(w.astype(np.longdouble), [self.n_columns])
+        return np.concatenate([X @ sample_weight + intercept.sum() for _, X in self._chunks()]).astype(
+            np.float64
+        )
 
     def transposed(self, factors: Floats, size: int) -> Floats:
         """Left in long double, since the sums of several blocks may still cancel."""

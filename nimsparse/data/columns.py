@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from nimsparse.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.data.validation import wrap_csr
 from nimsparse.native.simd import load_kernel

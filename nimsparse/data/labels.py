@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimsparse.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource
 from nimsparse.data.validation import checked_vector, require_present
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 else:
     _scans = load_kernel("nimsparse.data._scans")
 
-MOST_CLASSES = 10_000
+MAX_CLASSES = 10_000
 REGRESSION_ADVICE = "for a real-valued target use loss='squared' (--loss squared)"
 EXACT_INTEGERS = 2**53
 
@@ -60,21 +60,23 @@ def _checked_tally(values: Floats, weights: Floats) -> Tally:
     fractional = values != np.rint(values)
     if fractional.any():
         raise DataError(f"the class label {values[fractional][0]:g} is fractional; {REGRESSION_ADVICE}")
-    if len(values) > MOST_CLASSES:
-        raise DataError(f"the labels hold more than {MOST_CLASSES:,} classes; {REGRESSION_ADVICE}")
+    if len(values) > MAX_CLASSES:
+        raise DataError(f"the labels hold more than {MAX_CLASSES:,} classes; {REGRESSION_ADVICE}")
     return values, weights
 
 
 def _tally_block(block: Block) -> Tally:
     y = block.y
-    if block.weights is None:
+    if block.sample_weight is None:
         # Two classes are the common case, and counting is far quicker than sorting.
         pair = np.unique(y[:: 1 + len(y) // 256])
         counts = np.array(_scans.count_pair(y, *pair), np.float64) if len(pair) == 2 else np.zeros(0)
         if counts.sum() == len(y):
             return _checked_tally(pair, counts)
     values = np.unique(y)
-    return _checked_tally(values, np.bincount(np.searchsorted(values, y), block.weights).astype(np.float64))
+    return _checked_tally(
+        values, np.bincount(np.searchsorted(values, y), block.sample_weight).astype(np.float64)
+    )
 
 
 def _merge_tallies(first: Tally, second: Tally) -> Tally:
@@ -118,7 +120,7 @@ def recode(values: Floats, codes: Floats, factors: Floats, block: Block) -> Bloc
             return np.where(block.y == values[1], table[1], table[0])
         return table[np.searchsorted(values, block.y)]
 
-    weights = block.weights
+    weights = block.sample_weight
     if reweighted:
         weights = look_up(factors) if weights is None else look_up(factors) * weights
     return block.with_targets(look_up(codes), weights)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource
 
@@ -26,12 +26,12 @@ def _shift_offsets(level: float, block: Block) -> Block:
 
 def _shift_targets(level: float, block: Block) -> Block:
     if block.offset is None:
-        return block.with_targets(block.y - level, block.weights)
+        return block.with_targets(block.y - level, block.sample_weight)
     # Knuth's two-sum keeps the digits that the difference loses, whichever of the two holds the level.
     difference = block.y - block.offset
     back = difference - block.y
     lost = (block.y - (difference - back)) - (block.offset + back)
-    return block.with_targets((difference - level) + lost, block.weights).with_offset(None)
+    return block.with_targets((difference - level) + lost, block.sample_weight).with_offset(None)
 
 
 def remove_level(rows: RowSource, residual_loss: bool, fit_intercept: bool) -> tuple[RowSource, float]:
@@ -41,7 +41,9 @@ def remove_level(rows: RowSource, residual_loss: bool, fit_intercept: bool) -> t
     """
     sample = rows.sample()
     if residual_loss:
-        level = _level(_shift_targets(0.0, sample).y, sample.weights) if fit_intercept else 0.0
+        level = _level(_shift_targets(0.0, sample).y, sample.sample_weight) if fit_intercept else 0.0
         return rows.map(partial(_shift_targets, level)) if level or sample.offset is not None else rows, level
-    level = _level(sample.offset, sample.weights) if fit_intercept and sample.offset is not None else 0.0
+    level = (
+        _level(sample.offset, sample.sample_weight) if fit_intercept and sample.offset is not None else 0.0
+    )
     return rows.map(partial(_shift_offsets, level)) if level else rows, -level

@@ -1,5 +1,6 @@
 """Where blocks come from. Memory, disk and a cluster are three sources for the same kernels."""
 
+import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -8,10 +9,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
 
 T = TypeVar("T")
+
+GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
 
 
 def add(first: Any, second: Any) -> Any:
@@ -109,3 +112,11 @@ class MemoryRows(RowSource):
         mapped = MemoryRows(transform(self.block), self.n_features, self.columns, self.index_base)
         mapped.memory_budget, mapped.index_base_assumed = self.memory_budget, self.index_base_assumed
         return mapped
+
+
+def spread_order(count: int) -> Integers:
+    """A fixed permutation whose every stretch is spread evenly over 0..count, unlike a random one."""
+    stride = max(1, round(GOLDEN_SECTION * count))
+    while math.gcd(stride, count) > 1:
+        stride += 1
+    return (np.arange(count) * stride + count // 2) % count

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from nimsparse.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.errors import DataError
 from nimsparse.native.simd import load_kernel
 

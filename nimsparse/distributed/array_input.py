@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nimsparse.arrays import AnyArray
+from nimsparse._utils.arrays import AnyArray
+from nimsparse._utils.extras import import_extra
 from nimsparse.data import labels
-from nimsparse.data.libsvm_array import index_base_of
+from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import add
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.pieces import Piece, partition_bytes
 from nimsparse.errors import DataError
-from nimsparse.extras import import_extra
-from nimsparse.task import Coding
+from nimsparse.fitting.fit_problem import Coding
 
 MISALIGNED = "the chunks of X do not line up; their shapes are not those that the array declares"
 
@@ -127,7 +127,7 @@ def _distinct_labels(y: Any, first_row: int) -> list[AnyArray]:
     if y.dtype.kind in "bfc":
         return [np.zeros(1, y.dtype)]
     codes, coding = labels.encode(y, len(y), first_row)
-    return [labels.decode(np.unique(codes)[: labels.MOST_CLASSES + 1], coding)]
+    return [labels.decode(np.unique(codes)[: labels.MAX_CLASSES + 1], coding)]
 
 
 def agreed_coding(cluster: Cluster, parts: list[Any], first_rows: list[int]) -> Coding:

@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 import nimsparse
+from nimsparse._utils.extras import import_extra
 from nimsparse.distributed.message import Message
 from nimsparse.errors import DataError, OptionError, warn
-from nimsparse.extras import import_extra
-from nimsparse.task import threads
+from nimsparse.fitting.fit_problem import threads
 
 T = TypeVar("T")
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from nimsparse._utils.checks import require_number
+from nimsparse._utils.extras import import_extra
 from nimsparse.errors import OptionError
-from nimsparse.extras import import_extra
 from nimsparse.native.machine import thread_count
-from nimsparse.solvers.base import require_number
 
 LOOPBACK = "127.0.0.1"
 # Ctrl-C reaches the whole process group. It is for the caller to answer, by stopping the workers.

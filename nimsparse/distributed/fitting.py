@@ -8,7 +8,7 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, Literal
 
-from nimsparse.data.libsvm import declared_base, no_rows_error
+from nimsparse.data.libsvm.reader import declared_base, no_rows_error
 from nimsparse.data.sources import add
 from nimsparse.distributed import array_input, text_input
 from nimsparse.distributed.cluster import USER_ERRORS, Cluster
@@ -16,11 +16,11 @@ from nimsparse.distributed.partition import settle
 from nimsparse.distributed.pieces import Numbering, Survey
 from nimsparse.distributed.rows import ClusterRows
 from nimsparse.errors import DataError, OptionError
-from nimsparse.fitting import fit_rows
+from nimsparse.fitting.arrays import fit_rows
+from nimsparse.fitting.fit_problem import Coding, threads
+from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.objective.losses import loss_named
-from nimsparse.options import FitOptions
-from nimsparse.task import Coding, threads
+from nimsparse.objective.losses.registry import loss_named
 
 
 def _pieces(cluster: Cluster, X: Any, y: Any, index_base: int | None) -> tuple[list[Any], Survey]:

@@ -25,7 +25,7 @@ class Partition:
 
     def __init__(self, block: Block) -> None:
         self.block = block
-        self.checksum = checksum(block.y, block.weights, block.offset)
+        self.checksum = checksum(block.y, block.sample_weight, block.offset)
         self._mapped: list[tuple[str, Block]] = []
 
     def __reduce__(self) -> tuple[type["Partition"], tuple[Block]]:
@@ -34,7 +34,7 @@ class Partition:
     def __sizeof__(self) -> int:
         """Dask reads this to keep tasks beside their rows, and to know when to spill."""
         block = self.block
-        arrays = (*arrays_of(block.X), block.y, block.weights, block.offset)
+        arrays = (*arrays_of(block.X), block.y, block.sample_weight, block.offset)
         return sum(array.nbytes for array in arrays if array is not None)
 
     def mapped(self, transforms: tuple[Message, ...]) -> Block:

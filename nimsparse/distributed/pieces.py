@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from nimsparse.arrays import AnyArray, Floats, Integers
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data.columns import drop_unused
 from nimsparse.data.validation import wrap_csr
 from nimsparse.native.simd import load_kernel

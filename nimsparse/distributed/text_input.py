@@ -8,14 +8,14 @@ from functools import partial
 from itertools import cycle
 from typing import Any
 
-from nimsparse.data.csr_builder import CsrBuilder
-from nimsparse.data.libsvm import splittable
-from nimsparse.data.text_chunks import Chunker, open_range
-from nimsparse.data.text_source import files_of, open_text, source_name, stored_size
+from nimsparse.data.libsvm.csr_builder import CsrBuilder
+from nimsparse.data.libsvm.reader import splittable
+from nimsparse.data.libsvm.text_chunks import Chunker, open_range
+from nimsparse.data.libsvm.text_source import files_of, open_text, source_name, stored_size
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.pieces import Piece, partition_bytes
 from nimsparse.errors import DataError, OptionError
-from nimsparse.native._team import team_size
+from nimsparse.native._pool import pool_size
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _measured(files: list[Segment]) -> list[Segment]:
 
 
 def _read(segments: list[Segment], index_base: int | None) -> Piece:
-    builder = CsrBuilder(index_base, team_size())
+    builder = CsrBuilder(index_base, pool_size())
     for segment in segments:
         segment.read_into(builder)
     X, y = builder.finish()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.errors import DataError, OptionError
 
 Component = Callable[[int, Floats], Any]
@@ -89,14 +89,14 @@ class Components:
     def values(self, x: Floats) -> Floats:
         return np.array([self.value(i, x) for i in range(self.n)])
 
-    def mean_gradient(self, x: Floats, among: Iterable[int] | None = None) -> Floats:
-        return self._mean(self.gradient, x, among)
+    def mean_gradient(self, x: Floats, subset: Iterable[int] | None = None) -> Floats:
+        return self._mean(self.gradient, x, subset)
 
-    def mean_hessian(self, x: Floats, among: Iterable[int] | None = None) -> Floats:
-        return self._mean(self.hessian, x, among)
+    def mean_hessian(self, x: Floats, subset: Iterable[int] | None = None) -> Floats:
+        return self._mean(self.hessian, x, subset)
 
-    def _mean(self, term: Callable[[int, Floats], Floats], x: Floats, among: Iterable[int] | None) -> Floats:
-        indices = range(self.n) if among is None else list(among)
+    def _mean(self, term: Callable[[int, Floats], Floats], x: Floats, subset: Iterable[int] | None) -> Floats:
+        indices = range(self.n) if subset is None else list(subset)
         mean = term(indices[0], x) / len(indices)
         for i in indices[1:]:
             mean += term(i, x) / len(indices)

@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.finite_sum.proximal import ProximalMap
-from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.inner.base import InnerSolver, NotDefinite, Quadratic
-from nimsparse.solvers.inner.choice import inner_solver
-from nimsparse.solvers.lower_bound import EPSILON
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
+from nimsparse.subproblem.choice import inner_solver
 
 EXACT = 1e-10
 RISE, SINK = 2.0, 0.95
 # A round is a few gradient steps and one Newton step. The next solve goes on from where this one stops.
-FEWEST_STEPS, MOST_ROUNDS = 10, 100
+FEWEST_STEPS, MAX_ROUNDS = 10, 100
 # Most proximal maps are piecewise linear, so a short difference gives their derivative to about 1e-9.
 DIFFERENCE_STEP = 1e-7
 NEWTON_CUT, NEWTON_TRIALS = 0.25, 12
@@ -40,11 +40,11 @@ class FastGradient:
         self.finished = False
         self.iterations = 0
 
-    def descend(self, start: Floats, gradient: Floats, most_steps: int) -> Floats:
+    def descend(self, start: Floats, gradient: Floats, max_steps: int) -> Floats:
         x = y = start
         x_gradient = y_gradient = gradient
         age = 1.0
-        for _ in range(most_steps):
+        for _ in range(max_steps):
             self.iterations += 1
             point = y - y_gradient / self.lipschitz
             if not (self.lipschitz > 0 and math.isfinite(point @ point)):
@@ -82,7 +82,7 @@ class ProximalNewton(InnerSolver):
         def gradient(at: Floats) -> Floats:
             return quadratic.gradient + matrix @ (at - quadratic.centre)
 
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             x = method.descend(x, gradient(x), FEWEST_STEPS + len(x))
             if method.finished:
                 break

@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from nimsparse._utils.checks import require_choice
 from nimsparse.errors import OptionError
 from nimsparse.finite_sum.components import Components
-from nimsparse.finite_sum.judge import Judge
 from nimsparse.finite_sum.nim import GeneralNIM
 from nimsparse.finite_sum.oracle import ComponentOracle
 from nimsparse.finite_sum.proximal import ProximalMap
 from nimsparse.finite_sum.sig import GeneralSIG, GeneralSIGM
+from nimsparse.finite_sum.stopping import ComponentTest
 from nimsparse.native.machine import require_memory
-from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.aggregating import Aggregating
-from nimsparse.solvers.base import Step, require_choice
-from nimsparse.solvers.contracting import Contracting
-from nimsparse.solvers.contracting_run import DENSE_BLOCKS, ContractingSolver
-from nimsparse.solvers.inner.choice import inner_refusal
-from nimsparse.solvers.stochastic_newton import SNewton, SVRNewton
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.base import Step
+from nimsparse.solvers.contracting.aggregating import Aggregating
+from nimsparse.solvers.contracting.newton import Contracting
+from nimsparse.solvers.contracting.run import DENSE_BLOCKS, ContractingSolver
+from nimsparse.solvers.contracting.stochastic_newton import SNewton, SVRNewton
+from nimsparse.subproblem.choice import inner_refusal
 
 Method = GeneralNIM | GeneralSIG | ContractingSolver
 
@@ -63,7 +64,7 @@ def chosen_method(
     return method
 
 
-def iterate(method: Method, judge: Judge, rng: np.random.Generator) -> Iterator[Step]:
+def iterate(method: Method, stopping: ComponentTest, rng: np.random.Generator) -> Iterator[Step]:
     if isinstance(method, ContractingSolver):
-        return method.new_run(ComponentOracle(judge), rng).steps(judge.objective.start.x)
-    return method.steps(judge, rng)
+        return method.new_run(ComponentOracle(stopping), rng).steps(stopping.objective.start.x)
+    return method.steps(stopping, rng)

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.checks import require_number
+from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
 from nimsparse.finite_sum.components import Component, Components, require_callable
-from nimsparse.finite_sum.judge import GAP, Judge, Verdict
 from nimsparse.finite_sum.methods import chosen_method, iterate
 from nimsparse.finite_sum.objective import Objective
 from nimsparse.finite_sum.proximal import ProximalMap
-from nimsparse.layout import FeaturePenalty
-from nimsparse.objective.penalty import Penalty
-from nimsparse.options import FitOptions
-from nimsparse.solvers.base import Step, require_number
-from nimsparse.solvers.history import EpochRecord
+from nimsparse.finite_sum.stopping import GAP, ComponentCheck, ComponentTest
+from nimsparse.fitting.column_map import FeaturePenalty
+from nimsparse.fitting.options import FitOptions
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.base import Step
 
 CONVERGED, OUT_OF_EPOCHS, STALLED, STOPPED, NOT_CONVEX = range(5)
 TROUBLES = {
@@ -65,20 +66,20 @@ def _result(**fields: Any) -> OptimizeResult:
     return result
 
 
-def _gap(verdict: Verdict) -> float | None:
+def _gap(verdict: ComponentCheck) -> float | None:
     return verdict.error if verdict.test == GAP else None
 
 
 class _Progress:
     """Keeps the best point and the history, and decides when to stop."""
 
-    def __init__(self, judge: Judge, callback: Callable[[OptimizeResult], object] | None) -> None:
-        self.judge, self.callback = judge, callback
-        self.best = judge.objective.start
+    def __init__(self, stopping: ComponentTest, callback: Callable[[OptimizeResult], object] | None) -> None:
+        self.stopping, self.callback = stopping, callback
+        self.best = stopping.objective.start
         self.history: list[EpochRecord] = []
         self.epoch, self.started = 0.0, time.perf_counter()
 
-    def stopped_by_callback(self, verdict: Verdict, record: EpochRecord) -> bool:
+    def stopped_by_callback(self, verdict: ComponentCheck, record: EpochRecord) -> bool:
         if self.callback is None:
             return False
         state = _result(
@@ -96,17 +97,17 @@ class _Progress:
         self.started += time.perf_counter() - paused
         return answer is True or answer is np.True_
 
-    def follow(self, steps: Iterator[Step], max_epochs: float) -> tuple[Verdict, int]:
+    def follow(self, steps: Iterator[Step], max_epochs: float) -> tuple[ComponentCheck, int]:
         status = STALLED
         for step in steps:
             self.epoch, verdict = step.epoch, step.check
-            if isinstance(verdict, Verdict):
-                certificate = step.certificate if self.judge.mean_convex else None
+            if isinstance(verdict, ComponentCheck):
+                certificate = step.certificate if self.stopping.mean_convex else None
                 seconds = time.perf_counter() - self.started
                 self.history.append(
-                    EpochRecord(step.epoch, seconds, verdict.scale, _gap(verdict), certificate)
+                    EpochRecord(step.epoch, seconds, verdict.objective, _gap(verdict), certificate)
                 )
-                if self.judge.objective.rise(self.best, verdict.point) <= 0:
+                if self.stopping.objective.rise(self.best, verdict.point) <= 0:
                     self.best = verdict.point
                 stopped = self.stopped_by_callback(verdict, self.history[-1])
                 if verdict.converged:
@@ -117,11 +118,11 @@ class _Progress:
             if step.epoch >= max_epochs:
                 status = OUT_OF_EPOCHS
                 break
-        verdict = self.judge.assess(self.best, thorough=True)
+        verdict = self.stopping.assess(self.best, thorough=True)
         return verdict, CONVERGED if verdict.converged else status
 
 
-def _message(verdict: Verdict, status: int) -> str:
+def _message(verdict: ComponentCheck, status: int) -> str:
     if status == NOT_CONVEX:
         return TROUBLES[status]
     side = "within" if status == CONVERGED else "above"
@@ -197,19 +198,19 @@ def minimize(
     method_rng, judge_rng = np.random.default_rng(seed).spawn(2)
     # Overflow at a trial point is an expected event that the safeguards answer.
     with np.errstate(all="ignore"):
-        judge = Judge(Objective(components, regulariser, start), tol, judge_rng)
-        progress = _Progress(judge, callback)
+        stopping = ComponentTest(Objective(components, regulariser, start), tol, judge_rng)
+        progress = _Progress(stopping, callback)
         verdict, status = progress.follow(
-            iterate(settings, judge, method_rng), max_epochs or settings.default_epochs
+            iterate(settings, stopping, method_rng), max_epochs or settings.default_epochs
         )
-    status = status if judge.convex else NOT_CONVEX
+    status = status if stopping.convex else NOT_CONVEX
     if status != CONVERGED:
         warnings.warn(
             f"{name} did not converge: {_message(verdict, status)}", ConvergenceWarning, stacklevel=2
         )
     return _result(
         x=verdict.w,
-        fun=verdict.scale,
+        fun=verdict.objective,
         jac=verdict.point.gradient,
         success=status == CONVERGED,
         status=status,

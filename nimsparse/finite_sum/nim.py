@@ -6,21 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.finite_sum.components import Components, Overflow
 from nimsparse.finite_sum.inner import any_inner_solver
-from nimsparse.finite_sum.judge import Judge
 from nimsparse.finite_sum.objective import Evaluation
-from nimsparse.solvers.base import Step, require_choice, require_number
-from nimsparse.solvers.inner.base import NotDefinite, Quadratic
-from nimsparse.solvers.inner.choice import INNER_NAMES
-from nimsparse.solvers.line_search import MOST_TRIALS
+from nimsparse.finite_sum.stopping import ComponentTest
+from nimsparse.solvers.base import Step
+from nimsparse.subproblem.base import NotDefinite, Quadratic
+from nimsparse.subproblem.choice import INNER_NAMES
+from nimsparse.subproblem.line_search import MAX_TRIALS
 
 # A step this long beside max(|x|, 1) comes from a model without curvature.
 WILD_STEP = 1e6
 # After a failed Newton step the damping starts at this share of the diagonal, and grows by the next factor.
 FIRST_DAMPING, DAMPING_GROWTH = 1e-4, 4.0
-MOST_IDLE_EPOCHS = 10
+MAX_IDLE_EPOCHS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +45,8 @@ class GeneralNIM:
         require_choice("inner", self.inner, INNER_NAMES)
         require_number("gamma", self.gamma, 0, 1, above=True)
 
-    def steps(self, judge: Judge, rng: np.random.Generator) -> Iterator[Step]:
-        return _Run(self, judge, rng).steps()
+    def steps(self, stopping: ComponentTest, rng: np.random.Generator) -> Iterator[Step]:
+        return _Run(self, stopping, rng).steps()
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,9 @@ class _Sums:
 
 
 class _Run:
-    def __init__(self, settings: GeneralNIM, judge: Judge, rng: np.random.Generator) -> None:
-        self.settings, self.judge, self.rng = settings, judge, rng
-        self.objective = judge.objective
+    def __init__(self, settings: GeneralNIM, stopping: ComponentTest, rng: np.random.Generator) -> None:
+        self.settings, self.stopping, self.rng = settings, stopping, rng
+        self.objective = stopping.objective
         self.components, self.penalty = self.objective.components, self.objective.penalty
         self.inner = any_inner_solver(self.penalty, settings.inner)
         self.x = self.objective.start.x
@@ -97,11 +98,11 @@ class _Run:
     def advance(self, sums: _Sums) -> None:
         x, share = self.x, self.settings.step
         model = Quadratic.lightly_damped(sums.hessian, sums.gradient - sums.image + sums.hessian @ x, x)
-        aimed_at = self.inner.minimise(model, 0.0, self.tolerance(sums))
+        w_newton = self.inner.minimise(model, 0.0, self.tolerance(sums))
         longest = WILD_STEP * max(np.abs(x).max(), 1.0) if self.settings.safeguards else math.inf
-        if not np.abs(aimed_at - x).max() < longest:
+        if not np.abs(w_newton - x).max() < longest:
             raise NotDefinite
-        self.x = aimed_at if share == 1 else self.penalty.project(x + share * (aimed_at - x))
+        self.x = w_newton if share == 1 else self.penalty.project(x + share * (w_newton - x))
 
     def start_at(self, x: Floats) -> None:
         self.x = self.centres[:] = x
@@ -134,14 +135,14 @@ class _Run:
         return self.objective.attempt(self.x)
 
     def rises(self, start: Evaluation, end: Evaluation | None) -> bool:
-        return self.objective.rise(start, end) > self.judge.target(start) / 10
+        return self.objective.rise(start, end) > self.stopping.target(start) / 10
 
     def damped_newton_step(self, start: Evaluation) -> tuple[Evaluation | None, bool]:
         """A point below `start` if there is one, and whether the undamped step reached it."""
         plain = Quadratic.lightly_damped(self.components.mean_hessian(start.x), start.gradient, start.x)
         slope = np.abs(start.gradient).max() / max(np.abs(start.x).max(), 1.0)
         diagonal = np.abs(plain.hessian.diagonal())
-        for trial in range(MOST_TRIALS):
+        for trial in range(MAX_TRIALS):
             extra = FIRST_DAMPING * DAMPING_GROWTH ** (trial - 1) * (diagonal + slope) if trial else 0.0
             try:
                 x = self.inner.attempt(replace(plain, damping=plain.damping + extra), 0.0, 0.0)
@@ -156,7 +157,7 @@ class _Run:
         best = self.objective.start
         restart = best.x if self.settings.init == "full" else None
         epoch = failures = owed = idle = 0
-        while idle < MOST_IDLE_EPOCHS:
+        while idle < MAX_IDLE_EPOCHS:
             epoch += 1
             if owed:
                 point, undamped = self.damped_newton_step(best)
@@ -176,4 +177,4 @@ class _Run:
             # In the random order, epochs can pass before the one stale component is drawn.
             idle = idle + 1 if (point.x == best.x).all() and self.settings.order == "cyclic" else 0
             best = point
-            yield Step(point.x, epoch, self.judge.assess(point))
+            yield Step(point.x, epoch, self.stopping.assess(point))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.finite_sum.components import Components, Overflow
 from nimsparse.finite_sum.proximal import ProximalMap
-from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.inner.base import decrease_along
-from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.subproblem.base import decrease_along
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.convergence.stopping import Check
 from nimsparse.finite_sum.components import Overflow
 from nimsparse.finite_sum.inner import any_inner_solver
-from nimsparse.finite_sum.judge import Judge
 from nimsparse.finite_sum.objective import Evaluation
-from nimsparse.objective.penalty import Penalty
+from nimsparse.finite_sum.stopping import ComponentTest
+from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement
-from nimsparse.solvers.inner.base import InnerSolver, NotDefinite
-from nimsparse.solvers.lower_bound import OBJECTIVE_ROUNDING
-from nimsparse.solvers.oracle import Oracle, Point
-from nimsparse.solvers.proof import Check
+from nimsparse.solvers.contracting.oracle import Oracle, Point
+from nimsparse.subproblem.base import InnerSolver, NotDefinite
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,8 @@ class _Visited(Point):
 
 
 class ComponentOracle(Oracle):
-    def __init__(self, judge: Judge) -> None:
-        self._judge, self.objective = judge, judge.objective
+    def __init__(self, stopping: ComponentTest) -> None:
+        self._stopping, self.objective = stopping, stopping.objective
         self.components, self.penalty = self.objective.components, self.objective.penalty
         self.n_terms = self.components.n
 
@@ -53,8 +53,8 @@ class ComponentOracle(Oracle):
 
     def judge(self, point: Point, lower_bound: float) -> Check:
         assert isinstance(point, _Visited)
-        self._judge.accept_bound(lower_bound)
-        return self._judge.assess(point.evaluation)
+        self._stopping.accept_bound(lower_bound)
+        return self._stopping.assess(point.evaluation)
 
     def inner_solver(self, penalty: Penalty, name: str) -> InnerSolver:
         return any_inner_solver(penalty, name)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.errors import DataError
 from nimsparse.finite_sum.components import checked_call, describe
-from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.lower_bound import EPSILON
+from nimsparse.objective.penalties.elastic_net import Penalty
 
 # With a step this short a proximal map only projects onto its domain.
 PROJECTING_STEP = 1e-100
@@ -58,18 +58,18 @@ class ProximalMap(Penalty):
             raise DataError(f"prox(x, {steps:g}) returned NaN or infinity at {describe(point)}")
         return w
 
-    def linear_gap(self, w: Floats, image: Floats) -> float:
+    def linear_gap(self, w: Floats, Xt_dual: Floats) -> float:
         """At v = prox(w - t image, t), image.v + penalty(v) has the short subgradient (w - v) / t."""
         if not self.bounded:
             return math.inf
-        length, value, gaps = float(np.linalg.norm(image)), self.value(w), []
+        length, value, gaps = float(np.linalg.norm(Xt_dual)), self.value(w), []
         for step in np.multiply(LONG_STEPS, self.diameter / (length or 1.0)):
-            v = self.prox(w - step * image, step)
+            v = self.prox(w - step * Xt_dual, step)
             distance = float(np.linalg.norm(w - v))
             if distance > self.diameter * (1 + math.sqrt(EPSILON)):
                 raise DataError(f"prox returned points {distance:g} apart, but diameter is {self.diameter:g}")
             rounding = 4 * EPSILON * float(np.linalg.norm(w) + step * length)
             gaps.append(
-                image @ (w - v) + value - self.value(v) + (distance + rounding) * self.diameter / step
+                Xt_dual @ (w - v) + value - self.value(v) + (distance + rounding) * self.diameter / step
             )
         return max(float(min(gaps)), 0.0)

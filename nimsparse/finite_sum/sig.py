@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.errors import OptionError
 from nimsparse.finite_sum.components import Overflow
-from nimsparse.finite_sum.judge import Judge
 from nimsparse.finite_sum.nim import WILD_STEP
 from nimsparse.finite_sum.objective import Evaluation, Objective
-from nimsparse.solvers.base import Step, require_choice, require_number
+from nimsparse.finite_sum.stopping import ComponentTest
+from nimsparse.solvers.base import Step
 
 PROBE_LENGTH = 1e-6
 # An automatic step grows slowly while epochs lower the objective, and is halved when one does not.
 GROWTH, CUT = 1.1, 0.5
-MOST_CUTS_IN_A_ROW = 60
+MAX_CUTS_IN_A_ROW = 60
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +37,8 @@ class GeneralSIG:
     def new_sweeper(self, objective: Objective, start: Floats) -> "_Sweeper":
         return _Sweeper(objective)
 
-    def steps(self, judge: Judge, rng: np.random.Generator) -> Iterator[Step]:
-        objective, n = judge.objective, judge.objective.components.n
+    def steps(self, stopping: ComponentTest, rng: np.random.Generator) -> Iterator[Step]:
+        objective, n = stopping.objective, stopping.objective.components.n
         snapshot, cuts = objective.start, 0
         step, sweeper = self.step or _first_step(objective), self.new_sweeper(objective, snapshot.x)
         for epoch in itertools.count(1):
@@ -48,8 +49,8 @@ class GeneralSIG:
                 point = None
             if point is not None and (self.step or objective.rise(snapshot, point) <= 0):
                 snapshot, cuts, step = point, 0, self.step or step * GROWTH
-                yield Step(point.x, epoch, judge.assess(point))
-            elif self.step or cuts == MOST_CUTS_IN_A_ROW:
+                yield Step(point.x, epoch, stopping.assess(point))
+            elif self.step or cuts == MAX_CUTS_IN_A_ROW:
                 return
             else:
                 cuts, step, sweeper = cuts + 1, step * CUT, self.new_sweeper(objective, snapshot.x)

@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from nimsparse.data.text_source import source_name
+from nimsparse._utils.streams import open_input
+from nimsparse.data.libsvm.text_source import source_name
 from nimsparse.errors import MemoryLimitError, ModelFileError, OptionError
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.linear import Model
-from nimsparse.streams import open_input
 
 # Enough to tell the formats apart, so that a data file given by mistake is never read whole.
 HEAD_BYTES = 4096

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nimsparse.arrays import Floats
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.atomic import atomic_write
+from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import ModelFileError
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.json_fields import NOTHING, damaged, decode, plain, take, take_array, take_float
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
-from nimsparse.solvers.history import EpochRecord
 
 FORMAT_NAME = "nimsparse-model"
 FORMAT_VERSION = 1

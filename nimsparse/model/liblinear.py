@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nimsparse.arrays import Floats
-from nimsparse.atomic import atomic_write
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.atomic import atomic_write
 from nimsparse.errors import ModelFileError, warn
 from nimsparse.model.json_fields import damaged
 from nimsparse.model.linear import Model

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from nimsparse.arrays import Floats, Mask
-from nimsparse.data.libsvm_array import index_base_of
+from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.validation import checked_matrix
 from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.model.covariance import Covariance

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from nimsparse.solvers.history import EpochRecord
+from nimsparse.convergence.history import EpochRecord
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
-from nimsparse.arrays import Floats, Integers
-from nimsparse.objective._penalty import PenaltyKernel
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse.objective.penalties._penalty import PenaltyKernel
 
 def settle(
     penalty: PenaltyKernel,
-    image: Floats,
-    sizes: Floats,
+    Xt_dual: Floats,
+    abs_sums: Floats,
     summed: Integers,
     balanced: Floats,
     free: Integers,

@@ -9,16 +9,16 @@ cdef class LossJob(RowJob):
     """A pass that starts each tile from its margins at `w` and the loss there."""
 
     cdef void take(self, block, LossKernel loss, w, double total_weight):
-        self.loss, self.w, self.y, self.unit_share = loss, w, block.y, 1 / total_weight
-        self.weighted, self.has_offset = block.weights is not None, block.offset is not None
+        self.loss, self.w, self.y, self.unit_weight = loss, w, block.y, 1 / total_weight
+        self.weighted, self.has_offset = block.sample_weight is not None, block.offset is not None
         if self.weighted:
-            self.weights = block.weights
+            self.weights = block.sample_weight
         if self.has_offset:
             self.offset = block.offset
 
     cdef void evaluate(self, const Tile* tile, TileLoss* out) noexcept nogil:
         cdef Py_ssize_t i, n = tile.count
-        cdef double unit_share = self.unit_share
+        cdef double unit_weight = self.unit_weight
         cdef const double* given
         self.product(tile, &self.w[0], out.margins)
         if self.has_offset:
@@ -28,29 +28,29 @@ cdef class LossJob(RowJob):
         if self.weighted:
             given = &self.weights[tile.start]
             for i in range(n):
-                out.shares[i] = unit_share * given[i]
+                out.row_weights[i] = unit_weight * given[i]
                 # A row of weight 0 must not overflow the loss.
                 out.margins[i] *= 1.0 if given[i] > 0 else 0.0
         else:
             for i in range(n):
-                out.shares[i] = unit_share
-        self.loss.derivatives(n, &self.y[tile.start], out.margins, out.slopes, out.curvatures, out.excess)
+                out.row_weights[i] = unit_weight
+        self.loss.derivatives(n, &self.y[tile.start], out.margins, out.slopes, out.curvatures, out.loss_value)
 
 
 cdef class Measure(LossJob):
-    cdef void visit(self, const Tile* tile, int lane) noexcept nogil:
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         cdef TileLoss rows
         cdef Py_ssize_t i, n = tile.count
-        cdef double* sums = &self.sums[lane, 0]
+        cdef double* sums = &self.sums[thread, 0]
         self.evaluate(tile, &rows)
         for i in range(n):
-            rows.slopes[i] *= rows.shares[i]
+            rows.slopes[i] *= rows.row_weights[i]
         self.scatter(tile, rows.slopes, sums + 3)
         for i in range(n):
             rows.slopes[i] = fabs(rows.slopes[i])
-        sums[0] += simd_dot(n, rows.shares, rows.excess)
+        sums[0] += simd_dot(n, rows.row_weights, rows.loss_value)
         sums[1] += simd_sum(n, rows.slopes)
-        sums[2] += simd_dot(n, rows.shares, rows.curvatures)
+        sums[2] += simd_dot(n, rows.row_weights, rows.curvatures)
 
 
 def measure(block, LossKernel loss, w, double total_weight):

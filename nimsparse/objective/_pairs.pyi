@@ -1,6 +1,6 @@
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data._rows import RowView
 
 def add_hessian(
-    view: RowView, shares: Floats, new: Floats, old: Floats | None, hessian: Floats, lanes: int
+    view: RowView, row_weights: Floats, new: Floats, old: Floats | None, hessian: Floats, n_threads: int
 ) -> None: ...

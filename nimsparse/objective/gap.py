@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.objective._gap import settle
-from nimsparse.objective.penalty import Penalty
+from nimsparse.objective.penalties.elastic_net import Penalty
 
 # A sum that is this small beside the sizes of its terms is 0 to within their rounding.
 ROUNDING = 1e-12
@@ -26,16 +26,16 @@ class Dual:
 
     loss_gap: float
     """The rows' share of the gap; 0 for the loss's own slopes."""
-    image: Floats
+    Xt_dual: Floats
     """X'(shares * a)"""
-    sizes: Floats
-    """|X|'(shares * |a|), which says how much of `image` is rounding; 0 where it was not summed."""
+    abs_sums: Floats
+    """|X|'(shares * |a|), which says how much of `Xt_dual` is rounding; 0 where it was not summed."""
 
 
 @dataclass(frozen=True)
 class Gap:
     value: float
-    hoped: float
+    estimate: float
     """About what the gap would be with the point made exactly feasible. It proves nothing."""
     scale: float
     """The factor that made the dual point feasible for the l1 penalty."""
@@ -44,32 +44,34 @@ class Gap:
 
 
 def duality_gap(
-    penalty: Penalty, w: Floats, excess: float, dual: Dual, aimed_at: Floats | None = None
+    penalty: Penalty, w: Floats, loss_value: float, dual: Dual, w_newton: Floats | None = None
 ) -> Gap:
-    """The gap at `w`, whose mean loss lies `excess` above the loss's minimum.
+    """The gap at `w`, whose mean loss lies `loss_value` above the loss's minimum.
 
-    `aimed_at` is the point whose optimality conditions the dual point was built to meet; `w` by default.
+    `w_newton` is the point whose optimality conditions the dual point was built to meet; `w` by default.
     """
-    image, summed = dual.image.copy(), dual.sizes.nonzero()[0]
-    if not math.isfinite(image.sum() + dual.loss_gap):
+    Xt_dual, summed = dual.Xt_dual.copy(), dual.abs_sums.nonzero()[0]
+    if not math.isfinite(Xt_dual.sum() + dual.loss_gap):
         return Gap(math.inf, math.inf, 1.0)
     balanced = np.zeros(len(summed))
     if not penalty.is_intercept[summed].all():
-        balanced = penalty.balanced(w if aimed_at is None else aimed_at, image, summed)
-    changes, feasible = settle(penalty.kernel, image, dual.sizes, summed, balanced, penalty.free, ROUNDING)
+        balanced = penalty.balanced(w if w_newton is None else w_newton, Xt_dual, summed)
+    changes, feasible = settle(
+        penalty.kernel, Xt_dual, dual.abs_sums, summed, balanced, penalty.free, ROUNDING
+    )
     # An intercept is within about sqrt(excess) of its best value, which bounds the price of its remainder.
-    allowance, remainder = changes * excess, None
+    allowance, remainder = changes * loss_value, None
     if len(summed) > len(penalty.intercepts) or not penalty.is_intercept[summed].all():
-        remainder = dual.image - image if (dual.image != image)[~penalty.is_intercept].any() else None
+        remainder = dual.Xt_dual - Xt_dual if (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any() else None
 
     # The rows' share is convex in the scale, and at scale 0 it is the excess.
     choices = [
-        (scale * dual.loss_gap + (1 - scale) * excess + share + allowance, scale)
-        for scale, share in penalty.gaps(w, image)
+        (scale * dual.loss_gap + (1 - scale) * loss_value + share + allowance, scale)
+        for scale, share in penalty.gaps(w, Xt_dual)
     ]
     value, scale = min(
         ((value, scale) for value, scale in choices if not math.isnan(value)), default=(math.inf, 1)
     )
     return Gap(
-        value if feasible else math.inf, max(value - scale * (1 - scale) * excess, 0.0), scale, remainder
+        value if feasible else math.inf, max(value - scale * (1 - scale) * loss_value, 0.0), scale, remainder
     )

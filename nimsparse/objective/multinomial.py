@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
-from nimsparse.native._team import lanes_for
+from nimsparse.native._pool import threads_for
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.losses import loss_named
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.problem import Problem
 from nimsparse.objective.row_terms import RowTerms, products
 
@@ -25,7 +25,7 @@ else:
 # Rows go by pieces of this many margins, so that the temporaries stay in the cache and in the heap.
 PIECE_MARGINS = 1 << 17
 # As in the scalar kernels: smaller probabilities change no sum, and their products would be slow subnormals.
-LEAST_LOG = -345.0
+MIN_LOG = -345.0
 
 
 def curve(probabilities: Floats, moves: Floats) -> Floats:
@@ -36,22 +36,22 @@ def curve(probabilities: Floats, moves: Floats) -> Floats:
     return result
 
 
-def add_hessian(block: Block, shares: Floats, new: Floats, old: Floats | None, hessian: Floats) -> None:
-    lanes = min(lanes_for(block.n_entries * len(new) ** 2), 1 + block.n_entries // len(hessian))
-    _pairs.add_hessian(block.view, shares, new, old, hessian, lanes)
+def add_hessian(block: Block, row_weights: Floats, new: Floats, old: Floats | None, hessian: Floats) -> None:
+    n_threads = min(threads_for(block.n_entries * len(new) ** 2), 1 + block.n_entries // len(hessian))
+    _pairs.add_hessian(block.view, row_weights, new, old, hessian, n_threads)
 
 
 class Softmax(RowTerms):
     """One margin for each class."""
 
     def __init__(self, n_classes: int, total_weight: float, block: Block, w: Floats) -> None:
-        self.block, self.size, self.shares = block, w.size // n_classes, block.shares(total_weight)
+        self.block, self.size, self.row_weights = block, w.size // n_classes, block.row_weights(total_weight)
         self.labels = block.y.astype(np.intp), np.arange(block.n_rows)
         self._evaluate(products(block, w.reshape(n_classes, -1)))
 
     def _evaluate(self, margins: Floats, present: Mask | None = None) -> None:
         margins -= margins.max(axis=0)
-        self.margins, odds = margins, np.exp(np.maximum(margins, LEAST_LOG))
+        self.margins, odds = margins, np.exp(np.maximum(margins, MIN_LOG))
         if present is not None:
             odds *= present
         own = odds[self.labels]
@@ -59,7 +59,7 @@ class Softmax(RowTerms):
         # Summing the other classes alone keeps the digits of a small loss and slope.
         others = odds.sum(axis=0)
         self.log_total = np.log1p(others + (own - 1))
-        self.excess = self.log_total - self.margins[self.labels]
+        self.loss_value = self.log_total - self.margins[self.labels]
         odds[self.labels] = -others
         self.slopes = odds
         self.slopes /= others + own
@@ -77,7 +77,7 @@ class Softmax(RowTerms):
 
     def gram(self, block: Block, size: int) -> Floats:
         hessian = np.zeros(2 * (len(self.slopes) * size,))
-        add_hessian(block, self.shares, self.probabilities, None, hessian)
+        add_hessian(block, self.row_weights, self.probabilities, None, hessian)
         return hessian
 
     def feasible(self, duals: Floats) -> tuple[Floats, float]:
@@ -91,7 +91,7 @@ class Softmax(RowTerms):
         log_probabilities = self.margins - self.log_total
         terms = loss_named("poisson").kernel.evaluate(duals.ravel(), log_probabilities.ravel())[0]
         duals[self.labels] = -others
-        return duals, float(terms.reshape(duals.shape).sum(axis=0) @ self.shares)
+        return duals, float(terms.reshape(duals.shape).sum(axis=0) @ self.row_weights)
 
     def can_escape(self) -> Mask:
         return np.arange(len(self.slopes))[:, None] != self.labels[0]
@@ -119,11 +119,11 @@ class MultinomialProblem(Problem):
     def n_outputs(self) -> int:  # type: ignore[override]
         return len(self.targets.start)
 
-    def identified(self, among: Integers) -> Integers:
+    def identified(self, subset: Integers) -> Integers:
         """A softmax ignores what all classes share, so a feature with no l2 keeps its last class's weight."""
         size = self.size // self.n_outputs
-        unheld = np.bincount(among[self.penalty.l2[among] == 0] % size, minlength=size) == self.n_outputs
-        return among[(among < self.size - size) | ~unheld[among % size]]
+        unheld = np.bincount(subset[self.penalty.l2[subset] == 0] % size, minlength=size) == self.n_outputs
+        return subset[(subset < self.size - size) | ~unheld[subset % size]]
 
     def _new_terms(self) -> Callable[[Block, Floats], RowTerms]:
         return partial(Softmax, self.n_outputs, self.total_weight)

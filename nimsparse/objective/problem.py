@@ -9,14 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import PIECE_ROWS, Block, ExtendedBlock
 from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
 from nimsparse.objective._measure import measure
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.losses import Loss
-from nimsparse.objective.penalty import Penalty
+from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.row_terms import RowTerms, ScalarTerms
 
 
@@ -24,10 +24,10 @@ from nimsparse.objective.row_terms import RowTerms, ScalarTerms
 class Measurement:
     """The loss at one point, without the penalty."""
 
-    excess: float
+    loss_value: float
     """The mean loss, measured from the loss's own minimum."""
     gradient: Floats
-    slope_sizes: Floats
+    abs_slopes: Floats
     """For each intercept, the mean size of the slopes that its gradient sums."""
     intercept_hessian: Floats | None = None
 
@@ -39,8 +39,8 @@ class Targets:
     total_weight: float
     start: Floats
     """A good first value for each intercept."""
-    least_loss: float = 0.0
-    null_excess: float = 1.0
+    min_loss: float = 0.0
+    null_loss: float = 1.0
     """The size of the loss when nothing but the intercept is fitted."""
     resolution: float = 1.0
     """The loss of missing each row's best margin by a small share e of its size, over e^2."""
@@ -104,13 +104,13 @@ class Problem:
         self.rows.reduce(partial(_require_finite, self.rows.columns))
 
     @cached_property
-    def least_share(self) -> float:
+    def min_row_weight(self) -> float:
         """Of the rows that have any weight; 0 if offsets hide what the weights alone separate."""
         return self.rows.reduce(_least_weight, min) / self.total_weight
 
     def own_dual(self, measurement: Measurement) -> Dual:
         """The dual point made of the loss's slopes."""
-        return Dual(0.0, measurement.gradient, self.intercept_vector(measurement.slope_sizes))
+        return Dual(0.0, measurement.gradient, self.intercept_vector(measurement.abs_slopes))
 
     def intercept_vector(self, values: Floats | float) -> Floats:
         vector = np.zeros(self.size)
@@ -118,9 +118,9 @@ class Problem:
             vector[self.penalty.intercepts] = values
         return vector
 
-    def identified(self, among: Integers) -> Integers:
+    def identified(self, subset: Integers) -> Integers:
         """These weights, less any that the loss cannot tell from the others whatever the rows."""
-        return among
+        return subset
 
     def _new_terms(self) -> Callable[[Block, Floats], RowTerms]:
         return partial(ScalarTerms, self.loss, self.total_weight)
@@ -138,15 +138,15 @@ class Problem:
 
     def measure(self, w: Floats) -> Measurement:
         if self.n_outputs > 1 or self.dropped_by or self.extended:
-            excess, gradient, slope_sizes = self.sum_at(w, "measure")
-            return Measurement(excess, gradient.astype(np.float64, copy=False), slope_sizes)
+            loss_value, gradient, abs_slopes = self.sum_at(w, "measure")
+            return Measurement(loss_value, gradient.astype(np.float64, copy=False), abs_slopes)
         self.count_passes()
         sums = self.rows.reduce(partial(_measure, self.loss, w, self.total_weight))
         return Measurement(float(sums[0]), sums[3:], sums[1:2], sums[2:3, None])
 
-    def hessian(self, w: Floats, among: Integers | None = None) -> Floats:
+    def hessian(self, w: Floats, subset: Integers | None = None) -> Floats:
         """Of the mean loss, on all the weights or on a sorted few."""
-        return self.sum_at(w, "hessian", among)
+        return self.sum_at(w, "hessian", subset)
 
     def hessian_diagonal(self, w: Floats) -> Floats:
         return self.sum_at(w, "hessian_diagonal")
@@ -196,7 +196,9 @@ def _least_weight(block: Block) -> float:
     if block.offset is not None:
         return 0.0
     return (
-        1.0 if block.weights is None else float(block.weights.min(initial=math.inf, where=block.weights > 0))
+        1.0
+        if block.sample_weight is None
+        else float(block.sample_weight.min(initial=math.inf, where=block.sample_weight > 0))
     )
 
 
@@ -204,6 +206,6 @@ def _measure(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats
     return measure(block, loss.kernel, w, total_weight)
 
 
-def curvature_shares(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
+def weighted_curvatures(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
     """The factors of the Hessian X' diag(factors) X."""
-    return loss.kernel.evaluate(block.y, block.margins(w))[2] * block.shares(total_weight)
+    return loss.kernel.evaluate(block.y, block.margins(w))[2] * block.row_weights(total_weight)

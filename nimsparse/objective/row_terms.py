@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
-from nimsparse.objective.losses import Loss
+from nimsparse.objective.losses.registry import Loss
 
 # A Newton step that changes a row's slope by more than this share is outrunning the row's quadratic model.
 ESCAPING = 0.5
@@ -39,9 +39,9 @@ class RowTerms(ABC):
 
     block: Block
     size: int
-    shares: Floats
+    row_weights: Floats
     margins: Floats
-    excess: Floats
+    loss_value: Floats
     slopes: Floats
 
     @abstractmethod
@@ -77,8 +77,8 @@ class RowTerms(ABC):
         return moves
 
     def measure(self) -> tuple[float, Floats, Floats]:
-        gradient = transposed(self.block, self.slopes * self.shares, self.size)
-        return float(self.shares @ self.excess), gradient, np.abs(self.slopes) @ self.shares
+        gradient = transposed(self.block, self.slopes * self.row_weights, self.size)
+        return float(self.row_weights @ self.loss_value), gradient, np.abs(self.slopes) @ self.row_weights
 
     def moves(self, step: Floats) -> Floats:
         vectors = step.reshape(-1, self.size)
@@ -86,32 +86,32 @@ class RowTerms(ABC):
             return products(self.block, vectors)
         return np.broadcast_to(vectors[:, self.block.n_columns :].sum(axis=1)[:, None], self.slopes.shape)
 
-    def _narrowed(self, among: Integers) -> tuple[Block, int, Integers]:
+    def _narrowed(self, subset: Integers) -> tuple[Block, int, Integers]:
         """The block on the columns of these weights, its weights for each output, and their new places."""
-        block, within = self.block, np.unique(among % self.size)
+        block, within = self.block, np.unique(subset % self.size)
         columns = within[within < block.n_columns]
         if len(columns) < block.n_columns:
             block = block.with_matrix(block.X[:, columns])
-        places = among // self.size * len(within) + np.searchsorted(within, among % self.size)
+        places = subset // self.size * len(within) + np.searchsorted(within, subset % self.size)
         return block, len(within), places
 
-    def hessian(self, among: Integers | None = None) -> Floats:
-        if among is None:
+    def hessian(self, subset: Integers | None = None) -> Floats:
+        if subset is None:
             return self.gram(self.block, self.size)
-        block, size, places = self._narrowed(among)
+        block, size, places = self._narrowed(subset)
         hessian = self.gram(block, size)
         return hessian if len(places) == len(hessian) else hessian[np.ix_(places, places)]
 
-    def hessian_along(self, among: Integers, directions: Floats) -> tuple[Floats, Floats]:
+    def hessian_along(self, subset: Integers, directions: Floats) -> tuple[Floats, Floats]:
         """H V and V'H V for the columns V of `directions`, from the margins X V and not from H."""
-        block, size, places = self._narrowed(among)
+        block, size, places = self._narrowed(subset)
         n_outputs, count, width = len(self.slopes), directions.shape[1], block.n_columns
         vectors = np.zeros((n_outputs, size, count))
         vectors.reshape(-1, count)[places] = directions
         image, gram = np.zeros_like(vectors), np.zeros((count, count))
         for rows, piece, moves in _margins_along(block, vectors):
             moves = self.felt(moves, rows)
-            curved = (self.curve(moves.transpose(2, 0, 1), rows) * self.shares[rows]).transpose(1, 2, 0)
+            curved = (self.curve(moves.transpose(2, 0, 1), rows) * self.row_weights[rows]).transpose(1, 2, 0)
             for output in range(n_outputs):
                 image[output, :width] += piece.X.T @ curved[output]
                 image[output, width:] += curved[output].sum(axis=0)
@@ -122,15 +122,15 @@ class RowTerms(ABC):
         return np.concatenate([self.block.column_sizes(row, self.size, squared=squared) for row in factors])
 
     def hessian_diagonal(self) -> Floats:
-        return self._column_sizes(self.curvatures() * self.shares, squared=True)
+        return self._column_sizes(self.curvatures() * self.row_weights, squared=True)
 
     def column_moments(self) -> tuple[Floats, Floats]:
         """The weighted sums of each weight's absolute values, and of their squares."""
-        shares = np.tile(self.shares, (len(self.slopes), 1))
-        return self._column_sizes(shares, squared=False), self._column_sizes(shares, squared=True)
+        row_weights = np.tile(self.row_weights, (len(self.slopes), 1))
+        return self._column_sizes(row_weights, squared=False), self._column_sizes(row_weights, squared=True)
 
     def hessian_product(self, vector: Floats) -> Floats:
-        return transposed(self.block, self.curve(self.moves(vector)) * self.shares, self.size)
+        return transposed(self.block, self.curve(self.moves(vector)) * self.row_weights, self.size)
 
     def slope_products(self, basis: Floats, by_rows: bool) -> Floats:
         """The sum over the rows of g g', for each row's gradient g in the coordinates of `basis`.
@@ -141,11 +141,11 @@ class RowTerms(ABC):
         if by_rows:
             return total(
                 (gradients := np.einsum("kn,knc->nc", self.slopes[:, rows], moves)).T
-                @ (self.shares[rows, None] * gradients)
+                @ (self.row_weights[rows, None] * gradients)
                 for rows, _, moves in _margins_along(block, basis.reshape(len(outputs), self.size, -1))
             )
         grams = {
-            (k, m): block.gram(self.shares * self.slopes[k] * self.slopes[m], self.size)
+            (k, m): block.gram(self.row_weights * self.slopes[k] * self.slopes[m], self.size)
             for k in outputs
             for m in outputs[: k + 1]
         }
@@ -162,23 +162,23 @@ class RowTerms(ABC):
     def dual(self, duals: Floats, sized: bool) -> tuple[float, Floats, Floats]:
         """The parts of a `Dual` for these values, made feasible."""
         duals, loss_gap = self.feasible(duals)
-        duals *= self.shares
+        duals *= self.row_weights
         # A value that the step cancels still carries the rounding of its slope.
-        terms = np.maximum(np.abs(duals), self.shares * np.abs(self.slopes))
+        terms = np.maximum(np.abs(duals), self.row_weights * np.abs(self.slopes))
         sizes = self._column_sizes(terms, squared=False) if sized else np.zeros(len(duals) * self.size)
         sizes.reshape(len(duals), -1)[:, self.block.n_columns :] = terms.sum(axis=1)[:, None]
         return loss_gap, transposed(self.block, duals, self.size), sizes
 
     def escaping(self, step: Floats) -> Mask:
         change = np.abs(self.curve(self.moves(step)))
-        return (change > ESCAPING * np.abs(self.slopes)) & self.can_escape() & (self.shares > 0)
+        return (change > ESCAPING * np.abs(self.slopes)) & self.can_escape() & (self.row_weights > 0)
 
     def count_escaping(self, step: Floats) -> int:
         return int(np.count_nonzero(self.escaping(step)))
 
     def sign_sums(self) -> tuple[Floats, Floats]:
         """X's and |X|'1, where s is the sign of each slope that can vanish, and 0 for the others."""
-        present = np.broadcast_to(1.0 * (self.shares > 0), self.slopes.shape)
+        present = np.broadcast_to(1.0 * (self.row_weights > 0), self.slopes.shape)
         signs = np.sign(self.slopes) * present * self.can_escape().any(axis=0)
         return transposed(self.block, signs, self.size), self._column_sizes(present.copy(), squared=False)
 
@@ -187,9 +187,14 @@ class ScalarTerms(RowTerms):
     """One margin for each row."""
 
     def __init__(self, loss: Loss, total_weight: float, block: Block, w: Floats) -> None:
-        self.loss, self.block, self.size, self.shares = loss, block, len(w), block.shares(total_weight)
+        self.loss, self.block, self.size, self.row_weights = (
+            loss,
+            block,
+            len(w),
+            block.row_weights(total_weight),
+        )
         margins = block.margins(w)
-        self.excess, slopes, self._curvatures = loss.kernel.evaluate(block.y, margins)
+        self.loss_value, slopes, self._curvatures = loss.kernel.evaluate(block.y, margins)
         self.margins, self.slopes = margins[None], slopes[None]
 
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
@@ -199,22 +204,22 @@ class ScalarTerms(RowTerms):
         return self._curvatures[None]
 
     def gram(self, block: Block, size: int) -> Floats:
-        return block.gram(self._curvatures * self.shares, size)
+        return block.gram(self._curvatures * self.row_weights, size)
 
     def hessian_product(self, vector: Floats) -> Floats:
-        return self.block.gram_product(self._curvatures * self.shares, vector)
+        return self.block.gram_product(self._curvatures * self.row_weights, vector)
 
     def feasible(self, duals: Floats) -> tuple[Floats, float]:
-        gaps = self.loss.kernel.gaps(self.block.y, self.margins[0], self.excess, duals[0])
-        return duals, float(self.shares @ gaps)
+        gaps = self.loss.kernel.gaps(self.block.y, self.margins[0], self.loss_value, duals[0])
+        return duals, float(self.row_weights @ gaps)
 
     def can_escape(self) -> Mask:
         return self.loss.is_monotone(self.block.y)[None]
 
     def without(self, dropped: Mask) -> Self:
         rest = copy(self)
-        rest.shares = self.shares * ~dropped[0]
+        rest.row_weights = self.row_weights * ~dropped[0]
         return rest
 
     def smaller_than(self, loss: float) -> Mask:
-        return (self.excess < loss)[None]
+        return (self.loss_value < loss)[None]

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource, total
 from nimsparse.errors import DataError
-from nimsparse.objective.losses import Loss
+from nimsparse.objective.losses.registry import Loss
 from nimsparse.objective.problem import Targets
 
 # Below this the squares of the targets, times a tolerance, are lost to underflow.
@@ -18,7 +18,7 @@ SMALLEST_TARGET = 1e-130
 
 def _weighted_sums(loss: Loss, block: Block) -> Floats:
     def sums(piece: Block) -> Floats:
-        weights = piece.shares(1.0)
+        weights = piece.row_weights(1.0)
         y = np.where(weights > 0, piece.y, 0.0)
         if loss.nonnegative_targets and y.min() < 0:
             row = piece.first_row + int(y.argmin())
@@ -33,7 +33,7 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
 
 def _losses_at(loss: Loss, margins: list[float], block: Block) -> Floats:
     def weighted(piece: Block) -> Floats:
-        weights = piece.shares(1.0)
+        weights = piece.row_weights(1.0)
         losses = [loss.kernel.evaluate(piece.y, np.full(piece.n_rows, margin))[0] for margin in margins]
         return np.where(weights > 0, losses, 0.0) @ weights
 

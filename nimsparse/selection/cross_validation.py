@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import MemoryRows
 from nimsparse.errors import DataError
-from nimsparse.fitting import memory_rows
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
+from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.options import FitOptions
+from nimsparse.model.metrics import SCORES, Score, held_out_score, score_for
 from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
-from nimsparse.selection.path import DEFAULT_PENALTIES, PathTask, PenaltyPath, path_options, warn_once
-from nimsparse.selection.scores import SCORES, Score, held_out_score, score_for
-from nimsparse.solvers.base import require_choice, require_number
-from nimsparse.task import Coding, Task, threads
+from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
 
 RULES = ("best", "1se")
 
@@ -113,7 +113,7 @@ class CrossValidation:
         return plot_cross_validation(self, axes, feature_names)
 
 
-def _rows_for_folds(rows: MemoryRows, task: Task, coding: Coding | None) -> Block:
+def _rows_for_folds(rows: MemoryRows, task: FitProblem, coding: Coding | None) -> Block:
     """Labels become positions among the task's classes, and class weights part of the rows' weights."""
     if coding is None:
         return rows.block
@@ -122,7 +122,7 @@ def _rows_for_folds(rows: MemoryRows, task: Task, coding: Coding | None) -> Bloc
     return labels.recode(values, np.cumsum(totals * factors > 0, dtype=np.float64) - 1, factors, rows.block)
 
 
-def _require_every_class(task: Task, block: Block, splits: list[Split]) -> None:
+def _require_every_class(task: FitProblem, block: Block, splits: list[Split]) -> None:
     if task.classes is None:
         return
     for index, (train, _) in enumerate(splits):
@@ -187,15 +187,15 @@ def cross_validate(
         rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
         if rows.n_features == 0:
             raise DataError("X has no features, so there is no penalty to choose")
-        task = PathTask(rows, settings, coding)
+        task = PathProblem(rows, settings, coding)
         block = _rows_for_folds(rows, task, coding)
-        weights = block.shares(1.0)
+        weights = block.row_weights(1.0)
         splits = make_splits(folds, weights > 0, None if coding is None else block.y, settings.seed)
         _require_every_class(task, block, splits)
         values, start = grid.lay_out(task, rows, coding)
         converged, trouble = np.ones(len(values), bool), None
 
-        def fits(task: PathTask, start: Model | None, paths_done: int) -> Iterator[Model]:
+        def fits(task: PathProblem, start: Model | None, paths_done: int) -> Iterator[Model]:
             nonlocal trouble
             for step, model in enumerate(task.solve_along(grid, values, start)):
                 converged[step] &= bool(model.report and model.report.converged)
@@ -206,7 +206,7 @@ def cross_validate(
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
             training = MemoryRows(block.take(train), rows.n_features, rows.columns, rows.index_base)
-            fold = PathTask(training, replace(settings, class_weight=None, covariance=False))
+            fold = PathProblem(training, replace(settings, class_weight=None, covariance=False))
             held_out, models = block.take(test), fits(fold, None, index + 1)
             return [held_out_score(scorer, _on_columns(model, rows.columns), held_out) for model in models]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.validation import require_present
 from nimsparse.errors import DataError, OptionError
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.checks import require_number
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import TOO_LARGE, DataError, OptionError
+from nimsparse.fitting.fit_problem import Coding, FitProblem
 from nimsparse.model.linear import Model
-from nimsparse.solvers.base import require_number
-from nimsparse.solvers.loop import TOO_LARGE
-from nimsparse.task import Coding, Task
 
 # Exactly at the threshold, rounding decides whether the first weight is zero.
 PAST_THRESHOLD = 1 + 1e-9
@@ -28,7 +27,7 @@ NULL_MODEL_TOL = 1e-12
 PAST_SOLVED_THRESHOLD = 1 + 1e-5
 # Each try at the null model multiplies its l1 penalty by this; the first is nearly always enough.
 NULL_MODEL_STRIDE = 100.0
-MOST_NULL_MODEL_TRIES = 10
+MAX_NULL_MODEL_TRIES = 10
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,9 @@ class Grid:
         """l1 and l2."""
         return float(penalty * self.l1_ratio), float(penalty * (1 - self.l1_ratio))
 
-    def lay_out(self, task: Task, rows: RowSource, coding: Coding | None) -> tuple[Floats, Model | None]:
+    def lay_out(
+        self, task: FitProblem, rows: RowSource, coding: Coding | None
+    ) -> tuple[Floats, Model | None]:
         """The penalties, strongest first, and the model to start from. The task was made from these rows."""
         if not isinstance(self.penalties, numbers.Integral):
             return _listed(self.penalties), task.options.warm_start
@@ -99,7 +100,7 @@ class _Pull:
     l2_start: float
 
 
-def _pull(task: Task, vectors: Floats | None) -> _Pull:
+def _pull(task: FitProblem, vectors: Floats | None) -> _Pull:
     """At these solver vectors, or with None at the cold start."""
     points, threshold, l2_start = [], 0.0, 0.0
     for index, problem in enumerate(task.problems(1.0, 0.0)):
@@ -108,36 +109,36 @@ def _pull(task: Task, vectors: Floats | None) -> _Pull:
         points.append(w)
         with np.errstate(all="ignore"):
             measured = problem.measure(w)
-            if not np.isfinite(measured.excess + measured.gradient.sum()):
+            if not np.isfinite(measured.loss_value + measured.gradient.sum()):
                 problem.require_finite_rows()
                 raise DataError(TOO_LARGE)
             room = np.where(measured.gradient < 0, w < penalty.upper, w > penalty.lower)
             movable = room & (penalty.l1 > 0)
             pulls, factors = np.abs(measured.gradient[movable]), penalty.l1[movable]
             threshold = max(threshold, float((pulls / factors).max(initial=0.0)))
-            if measured.excess > 0:
+            if measured.loss_value > 0:
                 # By convexity, weights gain at most sum_j pull_j^2 / (2 l2_j).
                 gain = float((pulls**2 / factors).sum()) / 2
-                l2_start = max(l2_start, gain / (L2_START_GAIN * measured.excess))
-    return _Pull(np.reshape(points, (-1, task.layout.size)), threshold, l2_start)
+                l2_start = max(l2_start, gain / (L2_START_GAIN * measured.loss_value))
+    return _Pull(np.reshape(points, (-1, task.column_map.size)), threshold, l2_start)
 
 
-def _null_model(task: Task, rows: RowSource, coding: Coding | None) -> _Pull:
+def _null_model(task: FitProblem, rows: RowSource, coding: Coding | None) -> _Pull:
     """The pull once the intercept and the unpenalised features are fitted."""
-    pull, layout = _pull(task, None), task.layout
-    held = layout.penalty(1.0, 0.0)
-    rest = held.project(np.zeros(layout.size))
-    if rows.sample().offset is None and layout.factors.all() and not rest.any():
+    pull, column_map = _pull(task, None), task.column_map
+    held = column_map.penalty(1.0, 0.0)
+    rest = held.project(np.zeros(column_map.size))
+    if rows.sample().offset is None and column_map.factors.all() and not rest.any():
         return pull  # the cold start's intercept is exact
     options = replace(
         task.options, solver="auto", tol=NULL_MODEL_TOL, max_epochs=None, callback=None, progress=None
     )
     task = type(task)(rows, options, coding)
     l1, model = pull.threshold or 1.0, None
-    for _ in range(MOST_NULL_MODEL_TRIES):
+    for _ in range(MAX_NULL_MODEL_TRIES):
         l1 *= NULL_MODEL_STRIDE
         model = task.solve(l1, 0.0, model)
-        vectors = layout.from_user(model)
+        vectors = column_map.from_user(model)
         if (vectors == rest)[:, held.l1 > 0].all():
             break
     pull = _pull(task, vectors)

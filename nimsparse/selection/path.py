@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.errors import ConvergenceWarning, OptionError, warn
-from nimsparse.fitting import memory_rows
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import FitProblem, threads
+from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.standard_errors import require_covariance, with_covariance
 from nimsparse.model.linear import Model
-from nimsparse.options import FitOptions
 from nimsparse.selection.grid import Grid
-from nimsparse.standard_errors import require_covariance, with_covariance
-from nimsparse.task import Task, threads
 
 DEFAULT_PENALTIES = 50
 
@@ -74,7 +74,7 @@ def path_options(keywords: Mapping[str, Any]) -> FitOptions:
     return FitOptions.from_keywords(keywords)
 
 
-class PathTask(Task):
+class PathProblem(FitProblem):
     """Keeps the solver's state from each penalty to the next, and its warnings for `warn_once`."""
 
     trouble: str | None = None
@@ -124,7 +124,7 @@ def fit_path(
     grid, settings = Grid(penalties, l1_ratio, min_ratio), path_options(options)
     with threads(settings.n_threads):
         rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
-        task = PathTask(rows, settings, coding)
+        task = PathProblem(rows, settings, coding)
         values, start = grid.lay_out(task, rows, coding)
         path = PenaltyPath(values, l1_ratio, list(task.solve_along(grid, values, start)))
     warn_once(task.trouble, values, path.converged)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.extras import import_extra
 from nimsparse.errors import OptionError
-from nimsparse.extras import import_extra
-from nimsparse.selection.scores import SCORES
+from nimsparse.model.metrics import SCORES
 
 if TYPE_CHECKING:
     from nimsparse.selection.cross_validation import CrossValidation
@@ -19,7 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK = "#333333"
 FAINT = "#BBBBBB"
 # More lines than this only darken the picture, and take long to draw.
-MOST_LINES = 300
+MAX_LINES = 300
 COUNT_TICKS = 8
 LONGEST_NAME = 24
 SHORT_NAME = 16
@@ -71,7 +71,7 @@ def _largest_weights(path: "PenaltyPath", step: int) -> tuple[Any, Floats]:
     for model in path:
         np.maximum(peaks, np.abs(model.weights).ravel(), out=peaks)
     ever = np.flatnonzero(peaks)
-    order = ever[np.lexsort((-peaks[ever], -np.abs(path[step].weights).ravel()[ever]))][:MOST_LINES]
+    order = ever[np.lexsort((-peaks[ever], -np.abs(path[step].weights).ravel()[ever]))][:MAX_LINES]
     return order, np.array([model.weights.ravel()[order] for model in path])
 
 
@@ -104,7 +104,7 @@ def plot_path(path: "PenaltyPath", panel: Any, feature_names: Sequence[str] | No
     if lines:
         names = [_weight_name(path, int(position), feature_names) for position in positions[: len(lines)]]
         _legend_below(panel, lines, names, columns=2 if max(map(len, names)) > SHORT_NAME else 3)
-    panel.set_ylabel("Weight" if len(positions) < MOST_LINES else f"Weight (the {MOST_LINES} largest)")
+    panel.set_ylabel("Weight" if len(positions) < MAX_LINES else f"Weight (the {MAX_LINES} largest)")
     _penalty_axis(panel, path)
     return panel.figure
 

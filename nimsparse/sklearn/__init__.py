@@ -2,7 +2,7 @@
 
 import re
 
-from nimsparse.extras import import_extra
+from nimsparse._utils.extras import import_extra
 
 _version = import_extra("sklearn", "sklearn").__version__
 if tuple(map(int, re.findall(r"\d+", _version)[:2])) < (1, 6):

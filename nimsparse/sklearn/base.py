@@ -16,24 +16,24 @@ from sklearn.utils import ClassifierTags, InputTags, RegressorTags, Tags, Target
 from sklearn.utils.validation import validate_data
 
 from nimsparse import errors
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data.validation import checked_matrix, checked_vector
-from nimsparse.fitting import memory_rows
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.options import FitOptions
 from nimsparse.sklearn.parameters import RULES, THEIR_SOLVERS, Rules, check_parameters
-from nimsparse.task import Task
 
 DEFAULT_TOL = FitOptions.tol
 # Code written for scikit-learn asks for 0 or 1e-16 to mean "all it can do"; no such gap can be proven.
-LEAST_TOL = 1e-13
+MIN_TOL = 1e-13
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Caught by a filter for either library's warning."""
 
 
-class EstimatorTask(Task):
+class EstimatorTask(FitProblem):
     def warn(self, message: str) -> None:
         errors.warn(message.replace("max_epochs", "max_iter"), ConvergenceWarning)
 
@@ -58,7 +58,7 @@ def fit_options(parameters: Mapping[str, Any], **options: Any) -> FitOptions:
     return FitOptions(
         fit_intercept=bool(parameters["fit_intercept"]),
         solver="auto" if isinstance(solver, str) and solver in THEIR_SOLVERS else solver,
-        tol=max(parameters["tol"], LEAST_TOL),
+        tol=max(parameters["tol"], MIN_TOL),
         max_epochs=None if max_iter is None else max(max_iter, 1),
         bounds=(0.0, None) if parameters.get("positive") else None,
         n_threads=n_jobs if n_jobs is not None and n_jobs > 0 else None,
@@ -88,7 +88,7 @@ def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
     return weights
 
 
-def new_task(X: Any, y: Any, sample_weight: Floats | None, options: FitOptions) -> Task:
+def new_task(X: Any, y: Any, sample_weight: Floats | None, options: FitOptions) -> FitProblem:
     """Within `threads`."""
     rows, coding = memory_rows(X, y, options.loss, sample_weight)
     return EstimatorTask(rows, options, coding)
@@ -107,7 +107,7 @@ def earlier_weights(estimator: Any, n_outputs: int, n_features: int) -> tuple[Fl
     return coef.astype(np.float64), intercept + np.zeros(n_outputs)
 
 
-def starting_model(task: Task, coef: Floats, intercept: Floats) -> Model:
+def starting_model(task: FitProblem, coef: Floats, intercept: Floats) -> Model:
     weights, intercepts = (coef, intercept) if task.multi_class else (coef[0], float(intercept[0]))
     return Model(task.loss.name, coef.shape[1], None, weights, intercepts, task.classes, task.multi_class)
 

@@ -7,9 +7,10 @@ from scipy.special import expit, softmax
 from sklearn import linear_model, svm
 from sklearn.utils.multiclass import check_classification_targets
 
-from nimsparse.arrays import AnyArray, Floats, Integers
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data import labels
 from nimsparse.errors import DataError, OptionError
+from nimsparse.fitting.fit_problem import FitProblem, threads
 from nimsparse.model.linear import Model
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
@@ -22,9 +23,8 @@ from nimsparse.sklearn.base import (
     solver_name,
     starting_model,
 )
-from nimsparse.sklearn.parameters import FRACTION, NONE, POSITIVE, RULES, Rules, among, is_set
+from nimsparse.sklearn.parameters import FRACTION, NONE, POSITIVE, RULES, Rules, is_set, subset
 from nimsparse.solvers.base import Solver
-from nimsparse.task import Task, threads
 
 # The intercept of a class without weight: finite for the metrics' sake, with a probability that rounds to 0.
 ABSENT_INTERCEPT = -1000.0
@@ -70,7 +70,7 @@ def reciprocal(strength: Any) -> Any:
         return 1 / np.abs(strength, dtype=np.float64)
 
 
-def strengths(task: Task, C: float, l1_ratio: float) -> tuple[float, float]:
+def strengths(task: FitProblem, C: float, l1_ratio: float) -> tuple[float, float]:
     """l1 and l2 of the objective C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2."""
     strength = 1 / (float(C) * task.total_weight)
     return strength * float(l1_ratio), strength * (1 - float(l1_ratio))
@@ -272,7 +272,7 @@ class LinearSVC(BaseClassifier, svm.LinearSVC):
     [0, 1]
     """
 
-    _rules: ClassVar[Rules] = {**RULES, "C": (POSITIVE,), "penalty": (among("l1", "l2"),)}
+    _rules: ClassVar[Rules] = {**RULES, "C": (POSITIVE,), "penalty": (subset("l1", "l2"),)}
 
     def __init__(
         self,

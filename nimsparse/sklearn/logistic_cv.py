@@ -12,10 +12,11 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from nimsparse.arrays import AnyArray, Floats, Integers, Mask
+from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
 from nimsparse.data.validation import require_finite
 from nimsparse.errors import DataError, OptionError, warn
-from nimsparse.options import FitOptions
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.fitting.options import FitOptions
 from nimsparse.sklearn.base import DEFAULT_TOL, fit_options, iterations, new_task, solver_name, starting_model
 from nimsparse.sklearn.classifiers import (
     ABSENT_INTERCEPT,
@@ -29,10 +30,9 @@ from nimsparse.sklearn.classifiers import (
     strengths,
     weighted_classes,
 )
-from nimsparse.sklearn.parameters import UNSET, among, is_set
+from nimsparse.sklearn.parameters import UNSET, is_set, subset
 from nimsparse.sklearn.scorers import fold_scorer
 from nimsparse.solvers.base import Solver
-from nimsparse.task import threads
 
 # scikit-learn's grid for a count of Cs, as powers of ten.
 C_DECADES = (-4, 4)
@@ -352,7 +352,7 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
         """The arrays come as folds by ratios by strengths, which is scikit-learn's newer layout."""
         kept: tuple[Any, ...] = (*choice, tables, scores, epochs)
         # `alphas` came to scikit-learn with the newer layout as its default.
-        automatic = among("auto", "deprecated").holds(self.use_legacy_attributes)
+        automatic = subset("auto", "deprecated").holds(self.use_legacy_attributes)
         if self.alphas is None if automatic else self.use_legacy_attributes:
 
             def legacy(array: AnyArray) -> AnyArray:

@@ -32,7 +32,7 @@ class Rule(NamedTuple):
 Rules = Mapping[str, tuple[Rule, ...]]
 
 
-def among(*names: str) -> Rule:
+def subset(*names: str) -> Rule:
     listed = ", ".join(map(repr, sorted(set(names))))
     return Rule(f"one of {listed}", lambda value: isinstance(value, str) and value in names)
 
@@ -61,7 +61,7 @@ ARRAY = Rule(
     "an array", lambda value: not np.isscalar(value) and (hasattr(value, "__len__") or np.ndim(value))
 )
 # scikit-learn's default for a parameter that it is changing. Its `get_params` hands these on to us.
-UNSET = Rule("", among("deprecated", "warn").holds)
+UNSET = Rule("", subset("deprecated", "warn").holds)
 FOLDS = Rule(
     "a splitter, a list of splits",
     lambda value: not isinstance(value, str) and (hasattr(value, "split") or isinstance(value, Iterable)),
@@ -73,24 +73,24 @@ RULES: Rules = {
     "alphas": (_whole(1), ARRAY, NONE),
     "C": (_real("in (0, inf]", lambda value: value > 0), UNSET),
     "Cs": (_whole(1), ARRAY, UNSET),
-    "class_weight": (_instance("a dict", dict), among("balanced"), NONE),
+    "class_weight": (_instance("a dict", dict), subset("balanced"), NONE),
     "cv": (_whole(2), FOLDS, NONE),
-    "dual": (BOOLEAN, among("auto"), UNSET),
+    "dual": (BOOLEAN, subset("auto"), UNSET),
     "intercept_scaling": (POSITIVE, UNSET),
     "l1_ratio": (FRACTION,),
     "l1_ratios": (ARRAY, NONE, UNSET),
-    "loss": (among("hinge", "squared_hinge"),),
+    "loss": (subset("hinge", "squared_hinge"),),
     "max_iter": (_whole(0), NONE),
-    "multi_class": (among("ovr", "crammer_singer"),),
+    "multi_class": (subset("ovr", "crammer_singer"),),
     "n_jobs": (_instance("an integer", numbers.Integral), NONE),
-    "penalty": (among("l1", "l2", "elasticnet"), UNSET),
+    "penalty": (subset("l1", "l2", "elasticnet"), UNSET),
     "precompute": (BOOLEAN, ARRAY),
     "random_state": (_whole(0, 2**32 - 1), _instance("a RandomState", np.random.RandomState), NONE),
-    "scoring": (among(*get_scorer_names()), Rule("a callable", callable), NONE, UNSET),
-    "selection": (among("cyclic", "random"),),
-    "solver": (among(*THEIR_SOLVERS, *solvers.names()), _instance("a solver object", Solver)),
+    "scoring": (subset(*get_scorer_names()), Rule("a callable", callable), NONE, UNSET),
+    "selection": (subset("cyclic", "random"),),
+    "solver": (subset(*THEIR_SOLVERS, *solvers.names()), _instance("a solver object", Solver)),
     "tol": (NONNEGATIVE,),
-    "use_legacy_attributes": (BOOLEAN, among("auto"), UNSET),
+    "use_legacy_attributes": (BOOLEAN, subset("auto"), UNSET),
     "verbose": (_whole(0), BOOLEAN),
 }
 

@@ -9,8 +9,9 @@ from sklearn import linear_model
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nimsparse.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.errors import OptionError
+from nimsparse.fitting.fit_problem import threads
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.sklearn.base import (
@@ -27,7 +28,6 @@ from nimsparse.sklearn.base import (
 )
 from nimsparse.sklearn.parameters import ARRAY, NONNEGATIVE, RULES, Rules
 from nimsparse.solvers.base import Solver
-from nimsparse.task import threads
 
 
 def _checked_targets(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:

@@ -7,10 +7,10 @@ import numpy as np
 from sklearn import config_context
 from sklearn.metrics import get_scorer
 
-from nimsparse.arrays import AnyArray, Floats, Integers
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.model.linear import Model
-from nimsparse.selection.scores import SCORES
+from nimsparse.model.metrics import SCORES
 from nimsparse.sklearn.classifiers import LogisticRegression
 
 # A scikit-learn scorer checks its input on every call, which takes longer than a step of the path.

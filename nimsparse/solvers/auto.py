@@ -6,17 +6,17 @@ from nimsparse.errors import MemoryLimitError, OptionError
 from nimsparse.native.machine import SMALL_BYTES, available_memory, format_bytes, require_memory
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Solver
-from nimsparse.solvers.nim import NIM
+from nimsparse.solvers.costs import FitCosts
+from nimsparse.solvers.fallback import Fallback
+from nimsparse.solvers.nim.solver import NIM
 from nimsparse.solvers.registry import by_name
-from nimsparse.solvers.wide.costs import FitCosts
-from nimsparse.solvers.wide.relay import Relay
 
 # Up to this many weights NIM wins at every shape, so nothing needs pricing.
 ALWAYS_DENSE = 200
 # A Hessian that nobody asked for leaves this share of the free memory to other programs.
 LEFT_FREE = 0.5
 # No wide fit is expected to take more passes than this, so a dearer NIM is neither run nor kept ready.
-MOST_RELAY_PASSES = 3000
+MAX_FALLBACK_PASSES = 3000
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,13 @@ def automatic(problem: Problem) -> Choice:
     costs = FitCosts(problem)
     solver, price, merit = _wide_choice(problem, costs)
     passes = costs.nim / costs.one_pass
-    if passes > MOST_RELAY_PASSES or not _fits(dense, problem, LEFT_FREE):
+    if passes > MAX_FALLBACK_PASSES or not _fits(dense, problem, LEFT_FREE):
         size = format_bytes(8 * problem.size**2)
         return Choice(solver, f"a dense Hessian of {weights} would take {size}, and {merit}")
     if costs.nim <= price:
         return Choice(dense, f"{weights} are few enough for a dense Hessian")
-    relay = Relay(first=solver, second=dense, passes=passes)
-    return Choice(relay, f"a dense Hessian of {weights} would be slow, and {merit}")
+    fallback = Fallback(first=solver, second=dense, passes=passes)
+    return Choice(fallback, f"a dense Hessian of {weights} would be slow, and {merit}")
 
 
 def _advice(problem: Problem, refused: Solver) -> str:

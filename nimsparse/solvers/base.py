@@ -1,18 +1,16 @@
 """What a solver is: a small settings object that yields its iterates to the shared epoch loop."""
 
-import numbers
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from nimsparse.arrays import Floats
-from nimsparse.errors import OptionError
+from nimsparse._utils.arrays import Floats
+from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Problem
-from nimsparse.solvers.proof import Check, Prover
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Context:
     start: Floats
     warm: bool
     """Whether `start` comes from an earlier fit, and so is worth keeping close to."""
-    prover: Prover
+    stopping: StoppingTest
     rng: np.random.Generator
     carried: dict[str, Any] = field(default_factory=dict)
     """Passes from one fit to the next along a path, where only the penalty changes."""
@@ -64,20 +62,3 @@ class Solver(ABC):
     @abstractmethod
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         """Yield about one step an epoch, and return only when no more progress is possible."""
-
-
-def require_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-
-
-def require_number(
-    name: str, value: Any, least: float = 0, most: float = np.inf, *, above: bool = False, whole: bool = False
-) -> None:
-    """A finite number from `least` (or with `above`, beyond it) to `most`."""
-    valid = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
-    if not (valid and least <= value <= most and abs(value) < np.inf and not (above and value == least)):
-        limits = f"{'above' if above else 'of at least'} {least:g}" + f" and at most {most:g}" * (
-            most < np.inf
-        )
-        raise OptionError(f"{name} must be a {'whole' if whole else 'finite'} number {limits}; got {value!r}")

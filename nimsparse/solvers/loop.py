@@ -7,15 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nimsparse.errors import DataError
+from nimsparse.convergence.history import EpochRecord
+from nimsparse.convergence.stopping import Check
+from nimsparse.errors import TOO_LARGE, DataError
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
-from nimsparse.solvers.history import EpochRecord
-from nimsparse.solvers.proof import Check
 
-TOO_LARGE = (
-    "the values are so large that the loss or its derivatives overflow; rescale the columns or targets"
-)
 # A warm start this many times worse than a cold one is dropped: Newton steps crawl back from so far out.
 WILD = 100
 
@@ -43,7 +40,11 @@ class Outcome:
 def _separated(problem: Problem, check: Check) -> bool:
     """Without a penalty, weights that classify every row right can always be scaled up for a smaller loss."""
     penalty, threshold = problem.penalty, problem.loss.separated_below
-    if penalty.has_gap or check.scale >= threshold or check.scale >= threshold * problem.least_share:
+    if (
+        penalty.has_gap
+        or check.objective >= threshold
+        or check.objective >= threshold * problem.min_row_weight
+    ):
         return False
     return not penalty.has_bounds or bool(
         np.isinf(np.where(check.w > 0, penalty.upper, penalty.lower))[check.w != 0].all()
@@ -60,9 +61,9 @@ def _from_warm_start(solver: Solver, problem: Problem, context: Context) -> Iter
     """The solver's steps; but if its first check shows a wild start, those from a cold one."""
     steps = solver.iterate(problem, context)
     for step in steps:
-        if step.check and step.check.scale > WILD * problem.targets.null_excess:
-            cold = context.prover.check(problem.cold_start(), thorough=False)
-            if step.check.scale > WILD * cold.scale:
+        if step.check and step.check.objective > WILD * problem.targets.null_loss:
+            cold = context.stopping.check(problem.cold_start(), thorough=False)
+            if step.check.objective > WILD * cold.objective:
                 context.counts["dropped warm starts"] += 1
                 restarted = solver.iterate(problem, replace(context, start=cold.w, warm=False))
                 spent = step.epoch
@@ -77,7 +78,7 @@ def _from_warm_start(solver: Solver, problem: Problem, context: Context) -> Iter
 class _Loop:
     def __init__(self, solver: Solver, problem: Problem, context: Context, observers: Observers) -> None:
         self.solver, self.problem, self.context, self.observers = solver, problem, context, observers
-        self.prover = context.prover
+        self.stopping = context.stopping
         self.history: list[EpochRecord] = []
         self.best: Check | None = None
         self.epoch = 0.0
@@ -86,12 +87,12 @@ class _Loop:
         self.started = time.perf_counter()
 
     def record(self, step: Step, check: Check) -> EpochRecord:
-        gap = check.error if self.prover.has_gap else None
-        objective = check.scale + self.problem.targets.least_loss
+        gap = check.error if self.stopping.has_gap else None
+        objective = check.objective + self.problem.targets.min_loss
         seconds, passes = time.perf_counter() - self.started, self.problem.passes - self.watched_passes
         record = EpochRecord(step.epoch, seconds, objective, gap, step.certificate, passes)
         self.history.append(record)
-        if check.converged or check.scale < (math.inf if self.best is None else self.best.scale):
+        if check.converged or check.objective < (math.inf if self.best is None else self.best.objective):
             self.best = check
         return record
 
@@ -101,7 +102,7 @@ class _Loop:
         paused = time.perf_counter()
         if check is None and (observers.callback or step.epoch >= max_epochs):
             before = self.problem.passes
-            check = self.prover.check(step.w)
+            check = self.stopping.check(step.w)
             self.watched_passes += self.problem.passes - before
             self.started += time.perf_counter() - paused
         record = None if check is None else self.record(step, check)
@@ -109,9 +110,9 @@ class _Loop:
         if observers.checkpoint:
             observers.checkpoint(step)
         if observers.progress:
-            proven = self.best is not None and self.prover.has_gap
+            proven = self.best is not None and self.stopping.has_gap
             observers.progress(
-                step.epoch, self.prover.gap_at(self.best.scale) if proven and self.best else None
+                step.epoch, self.stopping.gap_at(self.best.objective) if proven and self.best else None
             )
         answer = observers.callback(record) if observers.callback and record else None
         self.started += time.perf_counter() - paused
@@ -153,14 +154,14 @@ class _Loop:
                 "the classes are separable, so without a penalty no finite weights are optimal; set l2 > 0"
             )
         elif reason != "converged":
-            start = self.prover.check(self.context.start, thorough=False)
-            best = start if best is None or start.scale < best.scale else best
-            if best.scale == math.inf:
+            start = self.stopping.check(self.context.start, thorough=False)
+            best = start if best is None or start.objective < best.objective else best
+            if best.objective == math.inf:
                 self.problem.require_finite_rows()
                 raise DataError(TOO_LARGE)
-            best = self.prover.assess(best.w, best.measurement, thorough=True)
+            best = self.stopping.assess(best.w, best.measurement, thorough=True)
             if not best.converged:
-                test = self.prover.stopping_test
+                test = self.stopping.stopping_test
                 trouble = f"the {test} is {best.error:.3g}, above the {best.target:.3g} asked for: {reason}"
         assert best is not None
         return Outcome(best, self.epoch, self.history, trouble, reason == "separable")

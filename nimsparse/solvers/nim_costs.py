@@ -13,11 +13,11 @@ SOLVE_OVERHEAD_CYCLES = 400_000
 # Summing, mirroring and multiplying the Hessian, and LAPACK's slow start on small panels.
 SOLVE_CYCLES_PER_ENTRY = 28
 # More batches than this save no further epoch.
-MOST_BATCHES = 8
+MAX_BATCHES = 8
 # Solves may take this share of the time that the rows take.
 SOLVE_SHARE = 0.3
 # Revisiting more than this times sqrt(rows * weights) no longer improves the first epoch.
-LADDER_HEIGHT = 20
+WARMUP_ROWS = 20
 # Below this, float32 saves less than the passes that its rounding may add.
 SINGLE_FROM_CYCLES = 5e7
 
@@ -65,10 +65,10 @@ class NimCosts:
         return self._packed_row < self._scattered_row and self.hessian_pass > SINGLE_FROM_CYCLES
 
     @property
-    def ladder(self) -> tuple[int, int] | None:
+    def warmup(self) -> tuple[int, int] | None:
         """The shortest and longest leading parts that the first epoch revisits, if that pays."""
         n_rows, size = self.problem.rows.n_rows, self.problem.size
-        top = int(min(n_rows / 4, LADDER_HEIGHT * math.sqrt(n_rows * size)))
+        top = int(min(n_rows / 4, WARMUP_ROWS * math.sqrt(n_rows * size)))
         least = self.problem.rows.n_columns
         # A quadratic loss is its own model, so one solve is all it needs.
         if self.problem.loss.quadratic or top < least or self.gradient_pass + self.hessian_pass < self.solve:
@@ -78,4 +78,4 @@ class NimCosts:
     @property
     def batch_size(self) -> int:
         batches = round((self.gradient_pass + self.hessian_pass / 4) / self.solve * SOLVE_SHARE)
-        return -(-self.problem.rows.n_rows // (min(max(batches, 1), MOST_BATCHES) if self.ladder else 1))
+        return -(-self.problem.rows.n_rows // (min(max(batches, 1), MAX_BATCHES) if self.warmup else 1))

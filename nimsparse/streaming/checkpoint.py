@@ -4,12 +4,12 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from nimsparse.atomic import check_writable
+from nimsparse._utils.atomic import check_writable
+from nimsparse._utils.streams import is_dash
 from nimsparse.data import _pages
 from nimsparse.errors import ModelFileError, OptionError
 from nimsparse.model.files import load_model
 from nimsparse.model.linear import Model
-from nimsparse.streams import is_dash
 
 MARK = "checkpoint"
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from nimsparse.data import labels
-from nimsparse.data.libsvm import read_libsvm
+from nimsparse.data.libsvm.reader import read_libsvm
+from nimsparse.data.libsvm.row_numbers import in_step
+from nimsparse.data.libsvm.text_chunks import CHUNK_BYTES
+from nimsparse.data.libsvm.text_source import stored_size
 from nimsparse.data.sources import MemoryRows
-from nimsparse.data.text_chunks import CHUNK_BYTES
-from nimsparse.data.text_source import stored_size
 from nimsparse.errors import MemoryLimitError
-from nimsparse.fitting import memory_rows
-from nimsparse.native._team import team_size
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.native._pool import pool_size
 from nimsparse.native.machine import SMALL_BYTES
-from nimsparse.objective.losses import loss_named
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.streaming.request import Request
-from nimsparse.streaming.row_numbers import in_step
 
 # Rows are read directly while they take less than this share of the room; dropping columns may copy them.
 DIRECT_SHARE = 0.5
@@ -57,15 +57,15 @@ def _can_be_tried(request: Request) -> bool:
         return False
     if request.limit.asked is None:
         return True
-    from nimsparse.streaming.plan import ReadingPlan
+    from nimsparse.streaming.memory import ReadingPlan
 
-    under_way = ReadingPlan(request.sources).need((2 * team_size() + 1) * CHUNK_BYTES)
+    under_way = ReadingPlan(request.sources).need((2 * pool_size() + 1) * CHUNK_BYTES)
     return under_way <= (1 - DIRECT_SHARE) * request.limit.room
 
 
 def _planned_rows(request: Request, X: Any, y: Any) -> MemoryRows | None:
-    from nimsparse.data.stored_rows import Shape
-    from nimsparse.streaming.plan import FitPlan
+    from nimsparse.data.disk.stored_rows import Shape
+    from nimsparse.streaming.memory import MemoryPlan
 
     limit, options, width = request.limit, request.options, X.shape[1]
     renumbering = (
@@ -76,7 +76,7 @@ def _planned_rows(request: Request, X: Any, y: Any) -> MemoryRows | None:
     rows = memory_rows(X, y, options.loss)[0]
     classes = labels.tally_classes(rows)[0] if loss_named(options.loss).classifies else np.zeros(0)
     shape = Shape(rows.n_rows, rows.n_entries, rows.n_columns, width)
-    plan = FitPlan(shape, len(classes), options, request.checkpoint is not None, rows.block)
+    plan = MemoryPlan(shape, len(classes), options, request.checkpoint is not None, rows.block)
     # The plan counts narrow indices, once.
     room = limit.room - (X.indices.itemsize > 4 or rows.columns is not None) * X.indices.nbytes
     if plan.held_need() <= room:
@@ -107,5 +107,7 @@ def rows_in_memory(request: Request) -> MemoryRows | None:
         rows = _planned_rows(request, X, y)
     if rows is not None and request.per_row:
         (numbers,) = in_step(request.per_row, [len(y)])
-        rows.block = replace(rows.block, weights=numbers.get("sample_weight"), offset=numbers.get("offset"))
+        rows.block = replace(
+            rows.block, sample_weight=numbers.get("sample_weight"), offset=numbers.get("offset")
+        )
     return rows

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from nimsparse.data import _pages
-from nimsparse.data.libsvm import Progress, declared_base, source_list, whole_number
-from nimsparse.data.text_source import Source
+from nimsparse.data.libsvm.reader import Progress, declared_base, source_list, whole_number
+from nimsparse.data.libsvm.row_numbers import is_path
+from nimsparse.data.libsvm.text_source import Source
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.options import FitOptions
 from nimsparse.streaming.direct_fit import rows_in_memory
 from nimsparse.streaming.limit import Limit, parse_size
 from nimsparse.streaming.request import DataFacts, Request
-from nimsparse.streaming.row_numbers import is_path
-from nimsparse.task import threads
 
 
 def fit_file(

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from nimsparse.arrays import Floats
-from nimsparse.data.libsvm import Progress
+from nimsparse._utils.arrays import Floats
+from nimsparse.data.libsvm.reader import Progress
 from nimsparse.data.sources import RowSource
-from nimsparse.fitting import fit_rows
+from nimsparse.fitting.arrays import fit_rows
+from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.options import FitOptions
 from nimsparse.streaming.limit import Limit
 
 if TYPE_CHECKING:

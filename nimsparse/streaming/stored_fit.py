@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.arrays import Floats
+from nimsparse._utils.arrays import Floats
 from nimsparse.data import _pages, labels
 from nimsparse.data.blocks import Block
-from nimsparse.data.csr_builder import MAX_NARROW
-from nimsparse.data.libsvm import numbered_blocks
-from nimsparse.data.row_writer import RowWriter, Survey
+from nimsparse.data.disk.cache import KeptCache, Scratch, Stamps
+from nimsparse.data.disk.disk_rows import DiskRows, StatePool, middle_segment
+from nimsparse.data.disk.row_writer import RowWriter, Survey
+from nimsparse.data.disk.stored_array import ArrayWriter, DamagedCacheError
+from nimsparse.data.disk.stored_rows import Shape, StoredRows
+from nimsparse.data.libsvm.csr_builder import MAX_NARROW
+from nimsparse.data.libsvm.reader import numbered_blocks
+from nimsparse.data.libsvm.row_numbers import in_step
+from nimsparse.data.libsvm.text_source import source_name
 from nimsparse.data.sources import MemoryRows, RowSource
-from nimsparse.data.stored_array import ArrayWriter, DamagedCacheError
-from nimsparse.data.stored_rows import Shape, StoredRows
-from nimsparse.data.text_source import source_name
 from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.model.linear import Model
-from nimsparse.objective.losses import loss_named
-from nimsparse.streaming.cache import KeptCache, Scratch, Stamps
-from nimsparse.streaming.disk_rows import DiskRows, StatePool, middle_segment
-from nimsparse.streaming.plan import FitPlan, ReadingPlan
+from nimsparse.objective.losses.registry import loss_named
+from nimsparse.streaming.memory import MemoryPlan, ReadingPlan
 from nimsparse.streaming.request import Request
-from nimsparse.streaming.row_numbers import in_step
 
 # The least limit depends on the width, so a refusal first reads on for this long to learn it.
 SURVEY_SECONDS = 2.0
@@ -40,13 +40,13 @@ class StoredFit:
         self.request, self.limit = request, request.limit
         self.reading = ReadingPlan(request.sources)
 
-    def plan(self, shape: Shape, classes: Floats, example: Block | None = None) -> FitPlan:
-        return FitPlan(
+    def plan(self, shape: Shape, classes: Floats, example: Block | None = None) -> MemoryPlan:
+        return MemoryPlan(
             shape, len(classes), self.request.options, self.request.checkpoint is not None, example
         )
 
-    def fits(self, plan: FitPlan) -> bool:
-        return max(plan.least_need(), self.reading.need(n_columns=plan.shape.n_columns)) <= self.limit.room
+    def fits(self, plan: MemoryPlan) -> bool:
+        return max(plan.min_need(), self.reading.need(n_columns=plan.shape.n_columns)) <= self.limit.room
 
     def run(self) -> Model:
         request = self.request

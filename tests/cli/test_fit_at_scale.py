@@ -17,7 +17,7 @@ def optimum(**options):
 
 
 def test_a_refusal_names_a_limit_under_which_the_rows_stream(cli, example, monkeypatch):
-    for module in ("limit", "plan"):  # the tests' own process grows and shrinks
+    for module in ("limit", "memory"):  # the tests' own process grows and shrinks
         monkeypatch.setattr(f"nimsparse.streaming.{module}.resident_bytes", lambda: 60_000_000)
     example(rows=1000)
     Path("train").write_text(Path("train").read_text() * 500)

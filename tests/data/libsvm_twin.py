@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 
 from nimsparse import DataError, read_libsvm
-from nimsparse.data import csr_builder, growing_array, text_chunks, text_source
+from nimsparse.data.libsvm import csr_builder, growing_array, text_chunks, text_source
 from nimsparse.native._cpu import supported
 from nimsparse.native.simd import is_built
 
@@ -38,7 +38,7 @@ def reader_with(instruction_set=None, chunk_bytes=None):
     """Force one build of the parser, and chunks so small that short text takes the paths of a large file."""
     kernel = text_chunks.kernel
     if instruction_set:
-        package = "data" if instruction_set == "portable" else f"native.{instruction_set}"
+        package = "data.libsvm" if instruction_set == "portable" else f"native.{instruction_set}"
         kernel = import_module(f"nimsparse.{package}._parse")
     with (
         mock.patch.multiple(text_chunks, kernel=kernel, CHUNK_BYTES=chunk_bytes or text_chunks.CHUNK_BYTES),

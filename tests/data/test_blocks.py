@@ -7,7 +7,7 @@ from scipy import sparse
 from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
 from nimsparse.data.validation import checked_matrix, wrap_csr
-from nimsparse.native._team import Team
+from nimsparse.native._pool import ThreadPool
 
 
 def long_indices(X):
@@ -38,14 +38,14 @@ def uneven_rows(n, d):
 @pytest.mark.parametrize(
     ("d", "intercept", "n_threads"), [(1, 1, 1), (5, 0, 1), (18, 1, 2), (37, 0, 3), (70, 1, 2)]
 )
-def test_products_match_numpy(layout, d, intercept, n_threads):
+def test_products_match_numpy(column_map, d, intercept, n_threads):
     values, rng = uneven_rows(1203, d)
-    X = LAYOUTS[layout](values)
+    X = LAYOUTS[column_map](values)
     block = Block(checked_matrix(X), np.zeros(len(values)))
     plain = (X.toarray() if sparse.issparse(X) else X).astype(float)
     A = np.column_stack([plain, np.ones((len(plain), intercept))])
     w, factors = rng.standard_normal(d + intercept), rng.standard_normal(len(A)) * (rng.random(len(A)) < 0.8)
-    with Team(n_threads):
+    with ThreadPool(n_threads):
         pairs = [
             (block.product(w), A @ w),
             (block.transposed(factors, len(w)), factors @ A),
@@ -62,11 +62,11 @@ def test_products_match_numpy(layout, d, intercept, n_threads):
 
 
 @pytest.mark.parametrize("layout", ["csr", "dense"])
-def test_single_precision_gram_keeps_the_intercept_exact(layout):
+def test_single_precision_gram_keeps_the_intercept_exact(column_map):
     values, rng = uneven_rows(900, 70)
     A, factors = np.column_stack([values, np.ones(900)]), rng.standard_normal(900)
-    block, gram = Block(checked_matrix(LAYOUTS[layout](values)), factors), Gram(70, 71, 2, single=True)
-    with Team(2):
+    block, gram = Block(checked_matrix(LAYOUTS[column_map](values)), factors), Gram(70, 71, 2, single=True)
+    with ThreadPool(2):
         block.add_gram(factors, gram)
         block.add_gram(factors, gram)
     error = np.abs(gram.total() - 2 * A.T * factors @ A)

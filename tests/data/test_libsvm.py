@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from sklearn.datasets import load_svmlight_file
 
 from nimsparse import DataError, MemoryLimitError, OptionError, iter_libsvm, read_libsvm
-from nimsparse.data import csr_builder, growing_array, text_chunks
-from nimsparse.data.libsvm import splittable
+from nimsparse.data.libsvm import csr_builder, growing_array, text_chunks
+from nimsparse.data.libsvm.reader import splittable
 from nimsparse.native import machine
 from tests.data.libsvm_twin import assert_same_as_twin, reader_with
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nimsparse import read_libsvm
-from nimsparse.data import _parse, text_chunks
+from nimsparse.data.libsvm import _parse, text_chunks
 from nimsparse.native._cpu import supported
 from nimsparse.native.simd import is_built
 from tests.data.libsvm_twin import assert_same_as_twin, fuzz_once, random_number, reader_with

@@ -10,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nimsparse import read_libsvm
-from nimsparse.data import _pages, row_writer
-from nimsparse.data.libsvm import numbered_blocks
-from nimsparse.data.row_writer import RowWriter, Survey
-from nimsparse.data.stored_array import ArrayWriter, DamagedCacheError, Window
-from nimsparse.task import threads
+from nimsparse.data import _pages
+from nimsparse.data.disk import row_writer
+from nimsparse.data.disk.row_writer import RowWriter, Survey
+from nimsparse.data.disk.stored_array import ArrayWriter, DamagedCacheError, Window
+from nimsparse.data.libsvm.reader import numbered_blocks
+from nimsparse.fitting.fit_problem import threads
 
 # The usual test vectors of XXH64, as other implementations list them.
 VECTORS = {

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 
 from nimsparse import DataError, read_libsvm
-from nimsparse.data import text_source
-from nimsparse.data.libsvm import splittable
+from nimsparse.data.libsvm import text_source
+from nimsparse.data.libsvm.reader import splittable
 
 TEXT = "".join(f"{row} {row + 1}:0.5 # \N{GRINNING FACE}\r\n" for row in range(300))
 ROWS = TEXT.encode()

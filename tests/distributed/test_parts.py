@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from nimsparse import DataError, OptionError, distributed
+from nimsparse._utils.extras import MissingExtraError
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import drop_unused, widen
 from nimsparse.data.sources import total
@@ -20,7 +21,6 @@ from nimsparse.distributed.message import Message
 from nimsparse.distributed.partition import Partition, run_on
 from nimsparse.distributed.pieces import Numbering, Piece, Survey
 from nimsparse.distributed.text_input import Segment, share_out
-from nimsparse.extras import MissingExtraError
 
 
 @given(st.lists(st.tuples(st.integers(0, 500), st.booleans()), min_size=1, max_size=6), st.integers(1, 7))

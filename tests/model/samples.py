@@ -3,8 +3,8 @@
 import numpy as np
 
 from nimsparse import Model, Report
+from nimsparse.convergence.history import EpochRecord
 from nimsparse.model.covariance import Covariance
-from nimsparse.solvers.history import EpochRecord
 
 
 def binary(**changes):

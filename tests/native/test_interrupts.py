@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from nimsparse.data.blocks import Block
-from nimsparse.objective.losses import loss_named
-from nimsparse.solvers.inner._iterative import ConjugateGradient
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.solvers.wide._dual_ascent import DualAscent
-from nimsparse.task import threads
+from nimsparse.subproblem._iterative import ConjugateGradient
 
 
 @contextmanager

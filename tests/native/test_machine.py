@@ -6,8 +6,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nimsparse
+from nimsparse.fitting.fit_problem import threads
 from nimsparse.native import blas, machine
-from nimsparse.task import threads
 from tests.reference import make_problem
 
 

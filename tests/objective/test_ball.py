@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nimsparse.objective.ball import Ball, OffCentreBall
+from nimsparse.objective.penalties.ball import Ball, OffCentreBall
 from tests.ball_twins import cvx_minimum, make_ball
 
 SEEDS, NORMS = st.integers(0, 10**6), st.sampled_from([1, 2])
@@ -32,10 +32,10 @@ def test_prox_with_a_step_for_each_weight_matches_cvxpy(seed, norm):
 @given(SEEDS, NORMS)
 def test_linear_gap_is_the_distance_to_the_minimum(seed, norm):
     rng = np.random.default_rng(seed)
-    ball, image = random_ball(rng, norm, intercept=False), rng.normal(size=6)
+    ball, Xt_dual = random_ball(rng, norm, intercept=False), rng.normal(size=6)
     point, w = ball.project(rng.normal(size=6)), cp.Variable(6)
-    expected = image @ point + ball.value(point) - cvx_minimum(image @ w, w, ball)
-    assert ball.linear_gap(point, image) == pytest.approx(expected, rel=1e-6, abs=1e-6)
+    expected = Xt_dual @ point + ball.value(point) - cvx_minimum(Xt_dual @ w, w, ball)
+    assert ball.linear_gap(point, Xt_dual) == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
 @settings(max_examples=12)

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nimsparse
-from nimsparse.fitting import memory_rows
-from nimsparse.objective.penalty import Penalty
-from nimsparse.options import FitOptions
-from nimsparse.solvers.proof import Prover
-from nimsparse.task import Task
+from nimsparse.convergence.stopping import StoppingTest
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.options import FitOptions
+from nimsparse.objective.penalties.elastic_net import Penalty
 from tests.reference import LOSSES, assert_proven, loss_terms, make_problem, optimum
 
 
@@ -25,15 +25,15 @@ def test_the_gap_is_never_below_the_true_error(loss, strengths, seed, **options)
     X, y = make_problem(loss, n=60, d=4, seed=seed)
     rng = np.random.default_rng(seed)
     rows = {"sample_weight": rng.integers(0, 4, 60), "offset": 0.3 * rng.standard_normal(60)}
-    task = Task(memory_rows(X, y, loss, **rows)[0], FitOptions(loss=loss, **options))
+    task = FitProblem(memory_rows(X, y, loss, **rows)[0], FitOptions(loss=loss, **options))
     problem = next(task.problems(*strengths))
-    best = optimum(X, y, loss, *strengths, **rows, **options) - problem.targets.least_loss
-    solution = task.layout.from_user(task.solve(*strengths))[0]
+    best = optimum(X, y, loss, *strengths, **rows, **options) - problem.targets.min_loss
+    solution = task.column_map.from_user(task.solve(*strengths))[0]
     for distance in (1, 1e-2, 1e-4):
         w = problem.penalty.project(solution + distance * rng.standard_normal(problem.size))
-        plain, tight = (Prover(problem, 0).check(w, thorough) for thorough in (False, True))
-        assert plain.error >= tight.error >= tight.scale - best - 1e-13
-    assert tight.error <= 3 * (tight.scale - best) + 1e-8
+        plain, tight = (StoppingTest(problem, 0).check(w, thorough) for thorough in (False, True))
+        assert plain.error >= tight.error >= tight.objective - best - 1e-13
+    assert tight.error <= 3 * (tight.objective - best) + 1e-8
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -41,16 +41,16 @@ def test_passes_match_numpy(loss):
     X, y = make_problem(loss, n=700)
     rng = np.random.default_rng(0)
     weights, offset, w, v = rng.random(700), rng.random(700), *rng.standard_normal((2, 9)) / 3
-    task = Task(memory_rows(X, y, loss, weights, offset)[0], FitOptions(loss=loss))
+    task = FitProblem(memory_rows(X, y, loss, weights, offset)[0], FitOptions(loss=loss))
     problem = next(task.problems(0, 1))
     A = np.column_stack([X.toarray(), np.ones(700)])
-    offset = offset + task.layout.base_intercept
+    offset = offset + task.column_map.base_intercept
     values, slopes, curvatures = np.array(loss_terms(loss, y, A @ w + offset)) * weights / weights.sum()
     measurement, hessian = problem.measure(w), A.T * curvatures @ A
     for ours, twin in [
-        (measurement.excess + problem.targets.least_loss, values.sum()),
+        (measurement.loss_value + problem.targets.min_loss, values.sum()),
         (measurement.gradient, slopes @ A),
-        (measurement.slope_sizes, np.abs(slopes).sum()),
+        (measurement.abs_slopes, np.abs(slopes).sum()),
         (measurement.intercept_hessian, hessian[-1, -1]),
         (problem.hessian(w), hessian),
         (problem.hessian(w, np.array([1, 8])), hessian[1::7, 1::7]),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from nimsparse.objective.losses import LOSSES
+from nimsparse.objective.losses.registry import LOSSES
 from tests.reference import loss_terms
 
 pytestmark = pytest.mark.parametrize("loss", LOSSES.values(), ids=list(LOSSES))
@@ -27,11 +27,11 @@ def conjugate(name, y, a):
 @pytest.mark.parametrize("spread", [1e-3, 3, 300])
 def test_values_and_derivatives_match_numpy(loss, spread):
     y, z = labels_and_margins(loss, spread)
-    excess, slopes, curvatures = loss.kernel.evaluate(y, z)
-    values = excess + (0 if loss.minimum is None else loss.minimum(y))
+    loss_value, slopes, curvatures = loss.kernel.evaluate(y, z)
+    values = loss_value + (0 if loss.minimum is None else loss.minimum(y))
     for ours, twin in zip((values, slopes, curvatures), loss_terms(loss.name, y, z), strict=True):
         np.testing.assert_allclose(ours, twin, rtol=1e-14, atol=0 if loss.minimum is None else 1e-14)
-    assert excess.min() >= 0
+    assert loss_value.min() >= 0
     assert curvatures.max() <= loss.curvature_bound
 
 
@@ -50,9 +50,9 @@ def test_extreme_margins_never_give_nan_and_nan_is_never_hidden(loss):
 
 def test_dual_gaps_match_the_conjugate(loss):
     y, z = labels_and_margins(loss, 3)
-    excess, slopes, _ = loss.kernel.evaluate(y, z)
+    loss_value, slopes, _ = loss.kernel.evaluate(y, z)
     duals = slopes + np.random.default_rng(1).standard_normal(len(y))
-    gaps = loss.kernel.gaps(y, z, excess, duals)
+    gaps = loss.kernel.gaps(y, z, loss_value, duals)
     twin = loss_terms(loss.name, y, z)[0] + conjugate(loss.name, y, duals) - duals * z
     np.testing.assert_allclose(gaps, twin, atol=1e-13)
-    assert loss.kernel.gaps(y, z, excess, slopes.copy()).max() < 1e-14
+    assert loss.kernel.gaps(y, z, loss_value, slopes.copy()).max() < 1e-14

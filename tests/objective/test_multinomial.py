@@ -4,10 +4,10 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 import nimsparse
-from nimsparse.fitting import memory_rows
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.options import FitOptions
 from nimsparse.objective import multinomial
-from nimsparse.options import FitOptions
-from nimsparse.task import Task
 from tests.reference import assert_proven, make_problem, objective, optimum
 
 
@@ -17,17 +17,17 @@ def test_passes_match_numpy(piece_margins, monkeypatch):
     X, y = make_problem(n=300, d=5, n_classes=4)
     rng = np.random.default_rng(0)
     weights, w, v = rng.random(300), rng.standard_normal(24), rng.standard_normal(24)
-    problem = next(Task(memory_rows(X, y, "logistic", weights)[0], FitOptions()).problems(0, 1))
-    A, shares = np.column_stack([X.toarray(), np.ones(300)]), weights / weights.sum()
+    problem = next(FitProblem(memory_rows(X, y, "logistic", weights)[0], FitOptions()).problems(0, 1))
+    A, row_weights = np.column_stack([X.toarray(), np.ones(300)]), weights / weights.sum()
     p, own = special.softmax(A @ w.reshape(4, 6).T, axis=1), np.eye(4)[y.astype(int)]
     curvature = p[:, :, None] * (np.eye(4) - p[:, None, :])
-    hessian = np.einsum("n,nkl,na,nb->kalb", shares, curvature, A, A).reshape(24, 24)
-    among = np.array([2, 5, 11, 14, 23])
+    hessian = np.einsum("n,nkl,na,nb->kalb", row_weights, curvature, A, A).reshape(24, 24)
+    subset = np.array([2, 5, 11, 14, 23])
     for ours, twin in [
-        (problem.measure(w).excess, -shares @ np.log(p[own == 1])),
-        (problem.measure(w).gradient, ((p - own).T * shares @ A).ravel()),
+        (problem.measure(w).loss_value, -row_weights @ np.log(p[own == 1])),
+        (problem.measure(w).gradient, ((p - own).T * row_weights @ A).ravel()),
         (problem.hessian(w), hessian),
-        (problem.hessian(w, among), hessian[np.ix_(among, among)]),
+        (problem.hessian(w, subset), hessian[np.ix_(subset, subset)]),
         (problem.hessian_diagonal(w), hessian.diagonal()),
         (problem.hessian_product(w, v), hessian @ v),
     ]:

@@ -6,12 +6,12 @@ from scipy import sparse
 
 import nimsparse
 from nimsparse.errors import MemoryLimitError
-from nimsparse.fitting import fit_rows, memory_rows, plan
-from nimsparse.options import FitOptions
+from nimsparse.fitting.arrays import fit_rows, memory_rows, plan
+from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import NIM, NewtonCG
-from nimsparse.solvers.wide.costs import FitCosts
-from nimsparse.solvers.wide.relay import Relay
-from nimsparse.task import Task
+from nimsparse.solvers.costs import FitCosts
+from nimsparse.solvers.fallback import Fallback
 from tests.reference import assert_optimal
 from tests.remote_rows import RemoteRows, fit_remote
 from tests.solvers.wide_reference import optimum, wide_data
@@ -60,7 +60,7 @@ def test_the_choice_near_the_crossover(dataset, name, expected):
 
 def problem_of(X, y):
     rows, coding = memory_rows(X, y, "logistic")
-    return next(Task(rows, FitOptions(), coding).problems(0.0, 1.0))
+    return next(FitProblem(rows, FitOptions(), coding).problems(0.0, 1.0))
 
 
 def test_a_few_long_rows_count_against_the_hessian():
@@ -96,7 +96,7 @@ def test_wide_rows_on_a_cluster_send_a_few_vectors_a_round(options):
 
 def test_a_slow_first_choice_hands_over():
     X, y = wide_data()
-    model = nimsparse.fit(X, y, l2=1e-4, solver=Relay(first=NewtonCG(), second=NIM(), passes=5))
+    model = nimsparse.fit(X, y, l2=1e-4, solver=Fallback(first=NewtonCG(), second=NIM(), passes=5))
     assert model.report.counts["hand-overs to nim"] == 1
     assert model.report.solver == "nim"
     assert "newton-cg proved slow, so nim took over" in model.report.reason
@@ -127,7 +127,7 @@ def test_a_cluster_is_priced_from_all_its_rows():
     short, long = (sparse.random_array((300, 400), density=d, random_state=0) for d in (0.005, 0.3))
     rows, coding = memory_rows(sparse.vstack([short, 10 * long]), np.arange(600) % 2, "logistic")
     here, there = (
-        FitCosts(next(Task(source, FitOptions(), coding).problems(0, 1e-3)))
+        FitCosts(next(FitProblem(source, FitOptions(), coding).problems(0, 1e-3)))
         for source in (rows, RemoteRows.split(rows, 2))
     )
     assert there.hessian == pytest.approx(here.hessian)

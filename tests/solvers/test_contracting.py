@@ -10,13 +10,13 @@ import pytest
 from scipy import sparse
 
 import nimsparse
-from nimsparse.fitting import memory_rows
-from nimsparse.options import FitOptions
+from nimsparse.convergence.stopping import StoppingTest
+from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import Aggregating, Contracting, SNewton, SVRNewton
 from nimsparse.solvers.base import Context
-from nimsparse.solvers.oracle import LinearOracle
-from nimsparse.solvers.proof import Prover
-from nimsparse.task import Task
+from nimsparse.solvers.contracting.oracle import LinearOracle
 from tests.ball_twins import cvx_fit, linear_problem, logistic_optimum, logistic_parts, round_ball_minimiser
 from tests.remote_rows import fit_remote
 
@@ -28,8 +28,8 @@ def run(solver, X, y, count, fit_intercept=False, **keywords):
     """The solver's first steps."""
     options = FitOptions(fit_intercept=fit_intercept, **keywords)
     rows, coding = memory_rows(X, y, options.loss)
-    problem = next(Task(rows, options, coding).problems(*options.strengths(len(y))))
-    context = Context(problem.cold_start(), False, Prover(problem, 0.0), np.random.default_rng(0))
+    problem = next(FitProblem(rows, options, coding).problems(*options.strengths(len(y))))
+    context = Context(problem.cold_start(), False, StoppingTest(problem, 0.0), np.random.default_rng(0))
     with np.errstate(all="ignore"):
         return list(itertools.islice(solver.iterate(problem, context), count))
 
@@ -113,7 +113,7 @@ def test_the_certificate_falls_at_least_like_one_over_k_squared(solver):
     X, radius = X / 2, 2.0
     steps, k = run(solver, X, y, 80, radius=radius), np.arange(1, 81)
     certificates = np.array([step.certificate for step in steps])
-    errors = np.array([step.check.scale for step in steps]) - logistic_optimum(X, y, radius)
+    errors = np.array([step.check.objective for step in steps]) - logistic_optimum(X, y, radius)
     assert (errors <= certificates).all()
     assert np.polyfit(np.log(k[9:]), np.log(certificates[9:]), 1)[0] <= -2
     assert (errors[9:] * k[9:] ** 2 <= errors[9] * 100 * (1 + 1e-9)).all()

@@ -13,8 +13,8 @@ import nimsparse
 from nimsparse import ConvergenceWarning
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import DataError, OptionError
-from nimsparse.fitting import fit_rows, memory_rows
-from nimsparse.options import FitOptions
+from nimsparse.fitting.arrays import fit_rows, memory_rows
+from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import by_name
 from tests.reference import assert_optimal, optimum
 from tests.remote_rows import fit_remote

@@ -6,10 +6,10 @@ import nimsparse
 from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import MemoryRows
-from nimsparse.objective.losses import loss_named
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.solvers import NIM, Newton, nim_costs
-from nimsparse.solvers.batches import cyclic_batches
-from nimsparse.solvers.sum_model import _nim
+from nimsparse.solvers.nim.batches import cyclic_batches
+from nimsparse.solvers.nim.models import _nim
 from tests.reference import LOSSES, assert_proven, loss_terms, make_problem
 
 PROBLEMS = {
@@ -99,9 +99,9 @@ def test_a_visit_matches_numpy(loss):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("ladder", [None, (10, 2500)])
-def test_an_epoch_visits_every_row_and_only_the_ladder_repeats(shuffled, ladder):
+def test_an_epoch_visits_every_row_and_only_the_ladder_repeats(shuffled, warmup):
     rows, visits = MemoryRows(Block(np.ones((10_007, 1)), np.ones(10_007))), np.zeros(10_007)
-    for batch in cyclic_batches(rows, 3000, shuffled, ladder):
+    for batch in cyclic_batches(rows, 3000, shuffled, warmup):
         visits *= not batch.revisits
         for start, stop in batch.ranges:
             visits[start:stop] += 1

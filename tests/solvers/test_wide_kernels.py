@@ -5,12 +5,12 @@ import pytest
 from scipy import sparse
 
 from nimsparse.data.blocks import Block
-from nimsparse.objective.losses import LOSSES
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.objective.losses.registry import LOSSES
 from nimsparse.solvers.wide._coupled import CoupledProduct
 from nimsparse.solvers.wide._dual_ascent import DualAscent
+from nimsparse.solvers.wide.cocoa import zeroed_copies
 from nimsparse.solvers.wide.column_store import ColumnStore
-from nimsparse.solvers.wide.lanes import zeroed_copies
-from nimsparse.task import threads
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
 
@@ -25,15 +25,15 @@ def test_stored_columns_multiply_like_the_matrix(kind):
     rng = np.random.default_rng(0)
     X = sparse.random_array((120, 2500), density=0.5, random_state=rng, format="csr", dtype=np.float32)
     X = X if kind == "float32" else (X > 0).astype(float) if kind == "ones" else X.astype(float)
-    among = np.append(np.sort(rng.choice(2500, 1500, replace=False)), 2500)
-    twin = np.column_stack([X.toarray(), np.ones(120)])[:, among]
+    subset = np.append(np.sort(rng.choice(2500, 1500, replace=False)), 2500)
+    twin = np.column_stack([X.toarray(), np.ones(120)])[:, subset]
     rows, w = rng.normal(size=(1, 120)), rng.normal(size=1501)
     with threads(2):
         store = store_of(X.toarray() if kind == "dense" else X)
-        store.add(among[::3])
-        assert not store.holds(among).all()
-        store.add(among)
-        columns = store.coordinates(among)
+        store.add(subset[::3])
+        assert not store.holds(subset).all()
+        store.add(subset)
+        columns = store.coordinates(subset)
         np.testing.assert_allclose(columns.dots(rows), rows[0] @ twin, atol=1e-12)
         np.testing.assert_allclose(columns.moments(rows), [rows[0] @ twin**2, rows[0] @ twin], atol=1e-12)
         np.testing.assert_allclose(columns.combine(w)[0], twin @ w, atol=1e-12)
@@ -53,9 +53,9 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
         hessian = sum(
             np.kron(np.diag(p) - np.outer(p, p), np.outer(x, x)) for p, x in zip(own.T, dense, strict=True)
         )
-    among = np.flatnonzero(np.arange(9 * n_outputs) % 9 < 8)
-    size, store = len(among), store_of(X, n_outputs)
-    store.add(among)
+    subset = np.flatnonzero(np.arange(9 * n_outputs) % 9 < 8)
+    size, store = len(subset), store_of(X, n_outputs)
+    store.add(subset)
     gradient, centre, order = rng.normal(size=size), rng.uniform(-0.3, 0.3, size), rng.permutation(size)
     damping, l1, l2, lower, upper = 0.1, 0.6, 0.2, -0.4, 0.5
     parts = gradient, hessian.diagonal(), damping, centre, means, sums, l1, l2, lower, upper
@@ -63,7 +63,7 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
     w, twin = centre.copy(), centre.copy()
     states = np.zeros((1, 30 * (n_outputs + (n_outputs > 1)) + 1))
     for _ in range(2):
-        store.coordinates(among).sweep(order, w, terms, own, coupling, states, 1.0)
+        store.coordinates(subset).sweep(order, w, terms, own, coupling, states, 1.0)
         for j in order:
             curvature = hessian[j, j] + damping
             pull = (
@@ -82,20 +82,24 @@ def test_the_coupled_product_equals_the_softmax_hessian(n_outputs, intercept):
     rng = np.random.default_rng(0)
     X = sparse.random_array((300, 150), density=0.3, random_state=rng, format="csr")
     twin = np.column_stack([X.toarray(), np.ones((300, int(intercept)))])
-    p, shares = rng.dirichlet(np.ones(n_outputs), 300), rng.random(300)
+    p, row_weights = rng.dirichlet(np.ones(n_outputs), 300), rng.random(300)
     vectors = rng.normal(size=(n_outputs, twin.shape[1]))
     moves = twin @ vectors.T
-    expected = (shares[:, None] * p * (moves - (p * moves).sum(axis=1, keepdims=True))).T @ twin
+    expected = (row_weights[:, None] * p * (moves - (p * moves).sum(axis=1, keepdims=True))).T @ twin
     with threads(2):
-        kernel = CoupledProduct(X, shares, twin.shape[1], n_outputs)
+        kernel = CoupledProduct(X, row_weights, twin.shape[1], n_outputs)
         for _ in range(2):
             np.testing.assert_allclose(kernel.product(p, vectors.ravel()), expected.ravel(), atol=1e-12)
 
 
-def ascent(loss, X, y, lanes, reach):
-    rows, copies = np.tile([np.nan, 0, 1, np.nan], (len(y), 1)), zeroed_copies(lanes, X.shape[1] + 1)
-    shares = np.full(len(y), 1 / len(y))
-    return DualAscent(Block(X, y), LOSSES[loss].kernel, shares, rows, copies, reach, 0.0, 1.0), rows, copies
+def ascent(loss, X, y, n_threads, reach):
+    rows, copies = np.tile([np.nan, 0, 1, np.nan], (len(y), 1)), zeroed_copies(n_threads, X.shape[1] + 1)
+    row_weights = np.full(len(y), 1 / len(y))
+    return (
+        DualAscent(Block(X, y), LOSSES[loss].kernel, row_weights, rows, copies, reach, 0.0, 1.0),
+        rows,
+        copies,
+    )
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -119,10 +123,10 @@ def test_a_dual_step_nearly_solves_its_row(loss, reach):
         assert rows[i, 1] == pytest.approx(slope(rows[i, 0]))
 
 
-@pytest.mark.parametrize("lanes", [1, 2])
-def test_the_weights_stay_the_image_of_the_dual_values(lanes):
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_weights_stay_the_image_of_the_dual_values(n_threads):
     X, y = wide_data()
-    kernel, rows, copies = ascent("logistic", X, y, lanes, 50.0)
+    kernel, rows, copies = ascent("logistic", X, y, n_threads, 50.0)
     with threads(2):
         for phase in range(3):
             kernel.sweep(np.random.default_rng(phase).permutation(np.arange(-phase, 60, 4)), 4, 0.0)

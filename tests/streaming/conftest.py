@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from nimsparse.data import row_writer
-from nimsparse.streaming import plan
+from nimsparse.data.disk import row_writer
+from nimsparse.streaming import memory as plan
 
 
 @pytest.fixture(autouse=True)
@@ -15,10 +15,10 @@ def in_empty_folder(tmp_path, monkeypatch):
 def streamed(monkeypatch):
     """Any fit by way of the disk is streamed, from files of a few hundred rows, in several blocks."""
     monkeypatch.setattr(row_writer, "SEGMENT_ENTRIES", 200)
-    monkeypatch.setattr(plan, "MOST_TEXT_BYTES", 4000)
+    monkeypatch.setattr(plan, "MAX_TEXT_BYTES", 4000)
     monkeypatch.setattr(plan, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(plan, "BLOCK_BYTES_PER_WEIGHT", 0)
-    monkeypatch.setattr(plan.FitPlan, "held_need", lambda *_: plan.UNLIMITED)
+    monkeypatch.setattr(plan.MemoryPlan, "held_need", lambda *_: plan.UNLIMITED)
 
 
 @pytest.fixture

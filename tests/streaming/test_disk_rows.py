@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from nimsparse import fit_file
 from nimsparse.data.blocks import Block
+from nimsparse.data.disk.cache import Scratch
+from nimsparse.data.disk.disk_rows import SpillingState, StatePool
 from nimsparse.data.sources import RowState
 from nimsparse.solvers import NIM
-from nimsparse.streaming import plan
-from nimsparse.streaming.cache import Scratch
-from nimsparse.streaming.disk_rows import SpillingState, StatePool
+from nimsparse.streaming import memory as plan
 
 STARTS = [0, 5, 6, 14, 20]
 BLOCKS = [Block(np.zeros((b - a, 1)), np.zeros(b - a), first_row=a) for a, b in pairwise(STARTS)]
@@ -39,8 +39,10 @@ def test_spilled_state_behaves_like_state_in_memory(memory, steps):
 def test_spilling_changes_no_bit(state_bytes, example, streamed, monkeypatch):
     options = {"cache": "cache", "solver": NIM(batch_size=30)}
     held = fit_file(example(), **options)
-    shares = plan.Shares
-    monkeypatch.setattr(plan, "Shares", lambda cuts, _, solver_bytes: shares(cuts, state_bytes, solver_bytes))
+    shares = plan.MemoryShares
+    monkeypatch.setattr(
+        plan, "MemoryShares", lambda cuts, _, solver_bytes: shares(cuts, state_bytes, solver_bytes)
+    )
     spilled = fit_file("train", **options)
     assert spilled.report.counts["bytes spilled"] > held.report.counts["bytes spilled"] == 0
     np.testing.assert_array_equal(spilled.coef, held.coef)

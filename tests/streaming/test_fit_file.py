@@ -10,7 +10,8 @@ import pytest
 
 import nimsparse
 from nimsparse import DataError, OptionError, fit_file, read_libsvm
-from nimsparse.streaming import direct_fit, plan
+from nimsparse.streaming import direct_fit
+from nimsparse.streaming import memory as plan
 from tests.streaming.checks import assert_same_fit, fit_with_facts
 
 
@@ -40,8 +41,8 @@ def test_data_that_fit_give_the_bits_of_fit_and_touch_no_disk(example, monkeypat
         {"classes": 3},
     ],
 )
-def test_every_layout_streams_to_the_optimum(layout, example, streamed):
-    model, facts = fit_with_facts(example(**layout), cache="cache")
+def test_every_layout_streams_to_the_optimum(column_map, example, streamed):
+    model, facts = fit_with_facts(example(**column_map), cache="cache")
     assert facts.streamed
     assert model.report.counts["blocks"] > 2
     assert_same_fit(model, "train")
@@ -75,8 +76,8 @@ def test_options_hold_when_streamed(options, example, streamed):
 
 @pytest.mark.parametrize("last", ["1 0:2", "1 0:0", "1 3:0.5", "0 4294967297:1", "0"])
 @pytest.mark.parametrize("layout", [{"ones": True}, {"density": 1}])
-def test_the_last_row_can_change_the_whole_layout(last, layout, example, streamed):
-    with open(example(**layout), "a") as file:
+def test_the_last_row_can_change_the_whole_layout(last, column_map, example, streamed):
+    with open(example(**column_map), "a") as file:
         print(last, file=file)
     assert_same_fit(fit_file("train", cache="cache"), "train")
 
@@ -89,8 +90,8 @@ def test_standard_errors_are_those_found_in_memory(example, streamed):
 
 @pytest.mark.parametrize("layout", [{"ones": True}, {"density": 1}])
 @pytest.mark.parametrize(("solver", "penalty"), [("saga", "l2"), ("dual-cd", "l2"), ("working-set", "l1")])
-def test_a_cache_that_fits_serves_solvers_that_cannot_stream(solver, penalty, layout, example):
-    model, facts = fit_with_facts(example(**layout), cache="cache", solver=solver, **{penalty: 0.02})
+def test_a_cache_that_fits_serves_solvers_that_cannot_stream(solver, penalty, column_map, example):
+    model, facts = fit_with_facts(example(**column_map), cache="cache", solver=solver, **{penalty: 0.02})
     assert not facts.streamed
     assert_same_fit(model, "train", **{penalty: 0.02})
 
@@ -183,7 +184,7 @@ def test_weights_and_offsets_from_files(cache, example, streamed):
     ],
 )
 def test_bad_weights(weights, cause, cache, example, monkeypatch):
-    monkeypatch.setattr("nimsparse.streaming.row_numbers.PIECE", 7)
+    monkeypatch.setattr("nimsparse.data.libsvm.row_numbers.PIECE", 7)
     if isinstance(weights, str):
         Path("weights").write_text(weights)
     with pytest.raises(DataError, match=cause):
@@ -214,9 +215,9 @@ def test_options_are_checked_before_any_file_is_opened():
 
 @pytest.mark.parametrize("name", ["a9a", "svmguide1"])
 def test_public_sets(name, data_path, streamed, monkeypatch):
-    monkeypatch.setattr(plan, "MOST_TEXT_BYTES", 1 << 18)
+    monkeypatch.setattr(plan, "MAX_TEXT_BYTES", 1 << 18)
     monkeypatch.setattr(plan, "BLOCK_BYTES", 200_000)
-    monkeypatch.setattr("nimsparse.data.row_writer.SEGMENT_ENTRIES", 2000)
+    monkeypatch.setattr("nimsparse.data.disk.row_writer.SEGMENT_ENTRIES", 2000)
     model = fit_file(data_path(name), cache="cache")
     expected = nimsparse.fit(*read_libsvm(data_path(name)))
     assert model.report.objective == pytest.approx(expected.report.objective, rel=1e-8)

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from nimsparse import MemoryLimitError, OptionError, fit_file
-from nimsparse.streaming import plan, stored_fit
+from nimsparse.streaming import memory as plan
+from nimsparse.streaming import stored_fit
 from nimsparse.streaming.limit import parse_size
 from tests.streaming.checks import assert_same_fit, fit_with_facts
 
@@ -14,7 +15,7 @@ BASE = 60 * plan.MB
 
 @pytest.fixture
 def steady_process(monkeypatch):
-    for module in ("limit", "plan"):
+    for module in ("limit", "memory"):
         monkeypatch.setattr(f"nimsparse.streaming.{module}.resident_bytes", lambda: BASE)
 
 
@@ -69,7 +70,7 @@ def test_the_stated_least_is_accepted_and_less_is_not(width, options, steady_pro
 def test_rows_that_were_read_are_given_up_if_the_solver_has_no_room_beside_them(
     example, steady_process, monkeypatch
 ):
-    monkeypatch.setattr(plan.FitPlan, "held_need", lambda _: plan.UNLIMITED)
+    monkeypatch.setattr(plan.MemoryPlan, "held_need", lambda _: plan.UNLIMITED)
     model, facts = fit_with_facts(example(), memory_limit="1GB")
     assert facts.streamed
     assert_same_fit(model, "train")

@@ -5,9 +5,9 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 
 from nimsparse.data.csr cimport index_t
-from nimsparse.native._team cimport Job, lanes_for
-from nimsparse.objective._penalty cimport clip, soft_threshold
-from nimsparse.solvers.wide.line cimport (
+from nimsparse.native._pool cimport Job, threads_for
+from nimsparse.objective.penalties._penalty cimport clip, soft_threshold
+from nimsparse.data.line cimport (
     Line,
     address,
     average_share,
@@ -25,7 +25,7 @@ cdef enum:
 
 
 cdef class Transposition(Job):
-    """Copies chosen columns out of CSR rows. Each lane takes a stretch of the rows."""
+    """Copies chosen columns out of CSR rows. Each thread takes a stretch of the rows."""
 
     cdef object X
     cdef const void* indptr
@@ -39,31 +39,31 @@ cdef class Transposition(Job):
     cdef int64_t[:, ::1] cursors
     cdef int32_t* rows
     cdef double* values
-    cdef readonly object lane_counts
+    cdef readonly object thread_counts
 
     def __init__(self, X):
-        """Counts each column's entries in each lane's rows: `lane_counts`."""
+        """Counts each column's entries in each thread's rows: `thread_counts`."""
         n_entries = int(X.indptr[X.shape[0]])
-        lanes = min(lanes_for(n_entries), 1 + n_entries // X.shape[1])
+        n_threads = min(threads_for(n_entries), 1 + n_entries // X.shape[1])
         self.X, self.indptr, self.indices, self.source = X, address(X.indptr), address(X.indices), address(X.data)
         self.wide, self.single = X.indices.itemsize == 8, X.data.itemsize == 4
-        borders = np.searchsorted(X.indptr, (np.arange(lanes + 1) * n_entries // lanes).astype(X.indptr.dtype))
+        borders = np.searchsorted(X.indptr, (np.arange(n_threads + 1) * n_entries // n_threads).astype(X.indptr.dtype))
         self.borders = borders.astype(np.int64)
-        self.counts = self.lane_counts = np.zeros((lanes, X.shape[1]), np.int32)
+        self.counts = self.thread_counts = np.zeros((n_threads, X.shape[1]), np.int32)
         self.counting = True
-        self.run(lanes)
+        self.run(n_threads)
 
-    cdef void scan(self, const index_t* indptr, const index_t* indices, int lane) noexcept nogil:
-        cdef int32_t* counts = &self.counts[lane, 0]
+    cdef void scan(self, const index_t* indptr, const index_t* indices, int thread) noexcept nogil:
+        cdef int32_t* counts = &self.counts[thread, 0]
         cdef int64_t i, k
-        for i in range(self.borders[lane], self.borders[lane + 1]):
-            if i % 256 == 0 and self.should_stop(lane):
+        for i in range(self.borders[thread], self.borders[thread + 1]):
+            if i % 256 == 0 and self.should_stop(thread):
                 return
             if self.counting:
                 for k in range(indptr[i], indptr[i + 1]):
                     counts[indices[k]] += 1
             else:
-                self.copy_row(indices, i, indptr[i], indptr[i + 1], &self.cursors[lane, 0])
+                self.copy_row(indices, i, indptr[i], indptr[i + 1], &self.cursors[thread, 0])
 
     cdef inline void copy_row(self, const index_t* indices, int64_t i, int64_t start, int64_t stop,
                               int64_t* cursors) noexcept nogil:
@@ -86,15 +86,15 @@ cdef class Transposition(Job):
                                           else (<const double*>self.source)[hits[k]])
             start += BATCH
 
-    cdef void run_lane(self, int lane) noexcept nogil:
+    cdef void run_thread(self, int thread) noexcept nogil:
         if self.wide:
-            self.scan(<const int64_t*>self.indptr, <const int64_t*>self.indices, lane)
+            self.scan(<const int64_t*>self.indptr, <const int64_t*>self.indices, thread)
         else:
-            self.scan(<const int32_t*>self.indptr, <const int32_t*>self.indices, lane)
+            self.scan(<const int32_t*>self.indptr, <const int32_t*>self.indices, thread)
 
     def copy(self, columns, starts, int32_t[::1] rows, double[::1] values):
         """Write distinct `columns` from `starts` on; `values` may be None."""
-        counts = self.lane_counts[:, columns].astype(np.int64)
+        counts = self.thread_counts[:, columns].astype(np.int64)
         ends = starts + counts.cumsum(axis=0)
         if starts.min() < 0 or ends.max() > rows.shape[0] or (values is not None and ends.max() > values.shape[0]):
             raise ValueError("the columns do not fit")
@@ -127,7 +127,7 @@ cdef class Coordinates(Job):
     cdef const double[::1] factors
     cdef double[:, ::1] results, terms, states
     cdef double[::1] w, falls
-    cdef double caution
+    cdef double step_scale
     cdef bint coupled
 
     def __init__(self, rows, values, starts, counts, outputs, int64_t n_rows, int64_t n_outputs):
@@ -141,25 +141,25 @@ cdef class Coordinates(Job):
     cdef inline Line column(self, int64_t c) noexcept nogil:
         return part_of(&self.entries, self.starts[c], self.counts[c])
 
-    cdef void run_lane(self, int lane) noexcept nogil:
+    cdef void run_thread(self, int thread) noexcept nogil:
         cdef int64_t k, c, first, seen = 0, total = 0, count = self.order.shape[0]
         if self.operation == AVERAGE:
-            average_share(&self.states[0, 0], self.lanes, self.states.shape[1], lane)
+            average_share(&self.states[0, 0], self.n_threads, self.states.shape[1], thread)
             return
         for k in range(count):
             total += self.counts[self.order[k]] + 1
-        # A lane takes the coordinates that start within its share of the entries.
-        first = total * lane // self.lanes
-        total = total * (lane + 1) // self.lanes
+        # A thread takes the coordinates that start within its share of the entries.
+        first = total * thread // self.n_threads
+        total = total * (thread + 1) // self.n_threads
         for k in range(count):
             c = self.order[k]
             if first <= seen < total:
-                if k % 64 == 0 and self.should_stop(lane):
+                if k % 64 == 0 and self.should_stop(thread):
                     return
-                self.visit(c, self.order[min(k + 1, count - 1)], lane)
+                self.visit(c, self.order[min(k + 1, count - 1)], thread)
             seen += self.counts[c] + 1
 
-    cdef inline void visit(self, int64_t c, int64_t next, int lane) noexcept nogil:
+    cdef inline void visit(self, int64_t c, int64_t next, int thread) noexcept nogil:
         cdef int64_t output = self.outputs[c]
         cdef Line column = self.column(c), following = self.column(next)
         if self.operation == DOTS:
@@ -167,19 +167,19 @@ cdef class Coordinates(Job):
         elif self.operation == MOMENTS:
             self.results[0, c] = line_square_dot(&column, &self.given[output, 0], &self.results[1, c])
         elif self.operation == DESCEND:
-            self.descend(c, &column, &following, lane)
+            self.descend(c, &column, &following, thread)
         else:
-            line_add(&column, self.factors[c], &self.results[lane, output * self.n_rows])
+            line_add(&column, self.factors[c], &self.results[thread, output * self.n_rows])
 
-    cdef inline void descend(self, int64_t c, const Line* column, const Line* following, int lane) noexcept nogil:
+    cdef inline void descend(self, int64_t c, const Line* column, const Line* following, int thread) noexcept nogil:
         cdef int64_t output = self.outputs[c]
         cdef const double* term = &self.terms[c, 0]
         cdef double gradient = term[0], curvature = term[1], damping = term[2], centre = term[3]
         cdef double mean = term[4], weighted_sum = term[5], l1 = term[6], l2 = term[7]
-        cdef double* moves = &self.states[lane, output * self.n_rows]
-        cdef double* pooled = &self.states[lane, self.n_outputs * self.n_rows]
-        cdef double* shift = &self.states[lane, self.states.shape[1] - 1]
-        cdef double old = self.w[c], new, change, stiffness = self.caution * curvature + damping
+        cdef double* moves = &self.states[thread, output * self.n_rows]
+        cdef double* pooled = &self.states[thread, self.n_outputs * self.n_rows]
+        cdef double* shift = &self.states[thread, self.states.shape[1] - 1]
+        cdef double old = self.w[c], new, change, stiffness = self.step_scale * curvature + damping
         gradient += line_dot(column, moves, following) + shift[0] * weighted_sum + damping * (old - centre)
         if self.coupled:
             gradient -= line_weighted_dot(column, &self.coupling[output, 0], pooled)
@@ -187,8 +187,8 @@ cdef class Coordinates(Job):
         if new == old:
             return
         self.w[c] = new
-        self.falls[8 * lane] += (stiffness + l2) * (new - old) * (new - old)
-        change = self.lanes * (new - old)
+        self.falls[8 * thread] += (stiffness + l2) * (new - old) * (new - old)
+        change = self.n_threads * (new - old)
         line_weighted_add(column, change, &self.given[output, 0], moves)
         if self.coupled:
             line_weighted_add(column, change, &self.given[output, 0], pooled)
@@ -204,7 +204,7 @@ cdef class Coordinates(Job):
         self.take_rows(vectors)
         self.operation, self.order = operation, np.arange(self.size)
         self.results = results = np.empty((n_results, self.size))
-        self.run(lanes_for(self.n_entries))
+        self.run(threads_for(self.n_entries))
         return results
 
     def dots(self, vectors):
@@ -215,31 +215,31 @@ cdef class Coordinates(Job):
         """The same with X's entries squared, and then plain."""
         return self.gather(MOMENTS, vectors, 2)
 
-    def lanes_for_rows(self):
-        """A lane must do more work than it takes to add up its own row vectors."""
-        return min(lanes_for(self.n_entries / 2), 1 + self.n_entries // (2 * self.n_outputs * self.n_rows))
+    def threads_for_rows(self):
+        """A thread must do more work than it takes to add up its own row vectors."""
+        return min(threads_for(self.n_entries / 2), 1 + self.n_entries // (2 * self.n_outputs * self.n_rows))
 
     def combine(self, const double[::1] w):
         """X w"""
-        cdef int lanes = self.lanes_for_rows()
+        cdef int n_threads = self.threads_for_rows()
         if w.shape[0] != self.size:
             raise ValueError("the weights do not suit the columns")
         self.operation, self.order, self.factors = COMBINE, np.flatnonzero(w), w
-        self.results = results = np.zeros((lanes, self.n_outputs * self.n_rows))
-        self.run(lanes)
-        for k in range(1, lanes):
+        self.results = results = np.zeros((n_threads, self.n_outputs * self.n_rows))
+        self.run(n_threads)
+        for k in range(1, n_threads):
             results[0] += results[k]
         return results[0].reshape(self.n_outputs, self.n_rows)
 
-    def sweep(self, order, w, terms, own, coupling, states, double caution):
+    def sweep(self, order, w, terms, own, coupling, states, double step_scale):
         """Minimise a quadratic model plus the penalty in each of the distinct coordinates `order`, in place.
 
         A row of `terms` holds the gradient at the centre, curvature, damping, centre, the column's mean and its
-        sum under `own`, l1, l2 and both bounds. A row of `states`, zero at the centre, is a lane's record of the
+        sum under `own`, l1, l2 and both bounds. A row of `states`, zero at the centre, is a thread's record of the
         step: own * (X step), with coupling its sum over outputs, and the shift that centring adds.
         Returns the sum of curvature * change^2.
         """
-        cdef int lanes = len(states)
+        cdef int n_threads = len(states)
         self.coupled = coupling is not None
         if (terms.shape != (self.size, 10) or len(w) != self.size or order.min(initial=0) < 0
                 or order.max(initial=-1) >= self.size
@@ -250,10 +250,10 @@ cdef class Coordinates(Job):
             self.coupling = coupling
         self.take_rows(own)
         self.operation, self.order, self.w, self.terms, self.states = DESCEND, order, w, terms, states
-        self.caution = caution
-        self.falls = falls = np.zeros(8 * lanes)
-        self.run(lanes)
-        if lanes > 1:
+        self.step_scale = step_scale
+        self.falls = falls = np.zeros(8 * n_threads)
+        self.run(n_threads)
+        if n_threads > 1:
             self.operation = AVERAGE
-            self.run(lanes)
+            self.run(n_threads)
         return float(falls.sum())

@@ -1,17 +1,17 @@
-from nimsparse.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
-from nimsparse.objective._loss import LossKernel
+from nimsparse.objective.losses._loss import LossKernel
 
 class DualAscent:
     def __init__(
         self,
         block: Block,
         loss: LossKernel,
-        shares: Floats,
+        row_weights: Floats,
         rows: Floats,
         copies: Floats,
-        reach: float,
-        intercept_reach: float,
-        caution: float,
+        inv_l2: float,
+        intercept_inv_l2: float,
+        step_scale: float,
     ) -> None: ...
-    def sweep(self, starts: Integers, chunk: int, least_secant: float) -> float: ...
+    def sweep(self, starts: Integers, chunk: int, min_secant: float) -> float: ...

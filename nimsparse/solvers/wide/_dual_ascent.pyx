@@ -10,9 +10,9 @@ from libc.math cimport INFINITY, fabs, isnan
 from libc.stdint cimport int64_t
 
 from nimsparse.data._rows cimport RowView, Tile
-from nimsparse.native._team cimport Job
-from nimsparse.objective._loss cimport LossKernel
-from nimsparse.solvers.wide.line cimport (
+from nimsparse.native._pool cimport Job
+from nimsparse.objective.losses._loss cimport LossKernel
+from nimsparse.data.line cimport (
     Line,
     address,
     average_share,
@@ -30,7 +30,7 @@ cdef extern from * nogil:
     void __builtin_prefetch(const void* address)
 
 cdef enum:
-    MOST_TRIALS = 60
+    MAX_TRIALS = 60
 
 # A row's equation is solved until its residual has shrunk by this factor; the next epoch does the rest.
 cdef double ROW_ACCURACY = 0.1
@@ -59,7 +59,7 @@ cdef inline void solve_row(LossKernel loss, double y, double z, double stiffness
     row.margin, row.slope, least = margin, slope, fabs(residual)
     # The residual rises at least as fast as the margin, so the root is no further than this.
     far, goal = margin - residual, ROW_ACCURACY * fabs(residual)
-    for _ in range(MOST_TRIALS):
+    for _ in range(MAX_TRIALS):
         if not fabs(residual) > goal:
             break
         trial = margin - residual / (1 + stiffness * secant)
@@ -84,32 +84,32 @@ cdef inline void solve_row(LossKernel loss, double y, double z, double stiffness
 
 
 cdef class DualAscent(Job):
-    """Each lane steps on its own copy of the weights, as `lanes` describes."""
+    """Each thread steps on its own copy of the weights, as `n_threads` describes."""
 
     cdef LossKernel loss
     cdef RowView view
     cdef object block
-    cdef const double[::1] y, shares, offset
+    cdef const double[::1] y, row_weights, offset
     cdef double[:, ::1] rows, copies, scratch
     cdef double[::1] gaps
     cdef const int64_t[::1] starts
     cdef int64_t chunk
-    cdef double reach, intercept_reach, caution, least_secant
+    cdef double inv_l2, intercept_inv_l2, step_scale, min_secant
     cdef bint has_offset, averaging
     cdef const char* indptr
     cdef Line entries
 
-    def __init__(self, block, LossKernel loss, shares, rows, copies, double reach, double intercept_reach,
-                 double caution):
-        """`reach` is 1 / l2, and `intercept_reach` the same for the intercept, which ends each of `copies`.
+    def __init__(self, block, LossKernel loss, row_weights, rows, copies, double inv_l2, double intercept_inv_l2,
+                 double step_scale):
+        """`inv_l2` is 1 / l2, and `intercept_inv_l2` the same for the intercept, which ends each of `copies`.
 
-        `rows` holds each row's margin, slope, secant and squared norm. `caution` scales those norms.
+        `rows` holds each row's margin, slope, secant and squared norm. `step_scale` scales those norms.
         """
-        if rows.shape != (block.n_rows, 4) or len(shares) != block.n_rows or copies.shape[1] != block.n_columns + 1:
+        if rows.shape != (block.n_rows, 4) or len(row_weights) != block.n_rows or copies.shape[1] != block.n_columns + 1:
             raise ValueError("the dual state does not suit the rows")
-        self.block, self.view, self.loss, self.y, self.shares = block, block.view, loss, block.y, shares
+        self.block, self.view, self.loss, self.y, self.row_weights = block, block.view, loss, block.y, row_weights
         self.rows, self.copies = rows, copies
-        self.reach, self.intercept_reach, self.caution = reach, intercept_reach, caution
+        self.inv_l2, self.intercept_inv_l2, self.step_scale = inv_l2, intercept_inv_l2, step_scale
         self.scratch = np.empty((len(copies), self.view.scratch_size + 1))
         self.has_offset = block.offset is not None
         if self.has_offset:
@@ -124,16 +124,16 @@ cdef class DualAscent(Job):
         `gap` gains the row's share of the duality gap before the step, to second order.
         """
         cdef Row* row = <Row*>&self.rows[i, 0]
-        cdef double change, share = self.shares[i], margin = row.margin, dual = row.slope
+        cdef double change, share = self.row_weights[i], margin = row.margin, dual = row.slope
         if share == 0:
             return 0
         z += intercept[0] + (self.offset[i] if self.has_offset else 0.0)
-        solve_row(self.loss, self.y[i], z, self.caution * share * (self.reach * row.norm + self.intercept_reach),
+        solve_row(self.loss, self.y[i], z, self.step_scale * share * (self.inv_l2 * row.norm + self.intercept_inv_l2),
                   not isnan(margin), row)
         gap[0] += share * row.secant * (z - margin) * (z - margin) / 2
-        change = self.lanes * share * (dual - row.slope)
-        intercept[0] += self.intercept_reach * change
-        return self.reach * change
+        change = self.n_threads * share * (dual - row.slope)
+        intercept[0] += self.intercept_inv_l2 * change
+        return self.inv_l2 * change
 
     cdef inline void visit_sparse(self, int64_t i, int64_t next, double* w, double* gap) noexcept nogil:
         cdef Line line = sparse_row(&self.entries, self.indptr, i)
@@ -145,56 +145,56 @@ cdef class DualAscent(Job):
         if change != 0:
             line_add(&line, change, w)
 
-    cdef inline void visit_dense(self, int64_t i, int lane, double* w, double* gap) noexcept nogil:
+    cdef inline void visit_dense(self, int64_t i, int thread, double* w, double* gap) noexcept nogil:
         cdef double change, z
         cdef Tile tile
         tile.start, tile.count = i, 1
-        self.view.open(&tile, &self.scratch[lane, 0])
+        self.view.open(&tile, &self.scratch[thread, 0])
         self.view.product(&tile, w, &z)
         if isnan(self.rows[i, 3]):
             self.view.squared_norms(&tile, &self.rows[i, 3])
         change = self.step(i, z, w + self.view.n_columns, gap)
         self.view.scatter(&tile, &change, w)
 
-    cdef void run_lane(self, int lane) noexcept nogil:
-        cdef int64_t i, k, end, ahead, stop = self.starts.shape[0] * (lane + 1) // self.lanes
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int64_t i, k, end, ahead, stop = self.starts.shape[0] * (thread + 1) // self.n_threads
         cdef double gap = 0
-        cdef double* w = &self.copies[lane, 0]
+        cdef double* w = &self.copies[thread, 0]
         if self.averaging:
-            average_share(&self.copies[0, 0], self.lanes, self.copies.shape[1], lane)
+            average_share(&self.copies[0, 0], self.n_threads, self.copies.shape[1], thread)
             return
-        for k in range(self.starts.shape[0] * lane // self.lanes, stop):
-            if k % 16 == 0 and self.should_stop(lane):
+        for k in range(self.starts.shape[0] * thread // self.n_threads, stop):
+            if k % 16 == 0 and self.should_stop(thread):
                 return
             ahead = max(self.starts[min(k + 2, stop - 1)], 0)
             __builtin_prefetch(&self.rows[ahead, 0])
             __builtin_prefetch(&self.y[ahead])
-            __builtin_prefetch(&self.shares[ahead])
+            __builtin_prefetch(&self.row_weights[ahead])
             if self.indptr != NULL:
                 __builtin_prefetch(self.indptr + ahead * self.entries.index_bytes)
             ahead = max(self.starts[min(k + 1, stop - 1)], 0)
             end = min(self.starts[k] + self.chunk, self.view.n_rows)
             for i in range(max(self.starts[k], 0), end):
-                if self.rows[i, 2] < self.least_secant:
+                if self.rows[i, 2] < self.min_secant:
                     continue
                 if self.indptr == NULL:
-                    self.visit_dense(i, lane, w, &gap)
+                    self.visit_dense(i, thread, w, &gap)
                 else:
                     self.visit_sparse(i, i + 1 if i + 1 < end else ahead, w, &gap)
-        self.gaps[lane] = gap
+        self.gaps[thread] = gap
 
-    def sweep(self, starts, int64_t chunk, double least_secant):
-        """Visit `chunk` rows from each of `starts`, but none flatter than `least_secant`, and estimate their gap.
+    def sweep(self, starts, int64_t chunk, double min_secant):
+        """Visit `chunk` rows from each of `starts`, but none flatter than `min_secant`, and estimate their gap.
 
         The chunks must not overlap.
         """
-        cdef int lanes = self.copies.shape[0]
+        cdef int n_threads = self.copies.shape[0]
         if len(starts) and starts.max() >= self.view.n_rows:
             raise ValueError("a chunk starts beyond the rows")
-        self.starts, self.chunk, self.least_secant, self.averaging = starts, chunk, least_secant, False
-        self.gaps = gaps = np.zeros(lanes)
-        self.run(lanes)
-        if lanes > 1:
+        self.starts, self.chunk, self.min_secant, self.averaging = starts, chunk, min_secant, False
+        self.gaps = gaps = np.zeros(n_threads)
+        self.run(n_threads)
+        if n_threads > 1:
             self.averaging = True
-            self.run(lanes)
+            self.run(n_threads)
         return float(gaps.sum())

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data._scans import all_ones
 from nimsparse.data.blocks import Block
 from nimsparse.solvers.wide._columns import Coordinates, Transposition
-from nimsparse.solvers.wide.curvature import Scales
+from nimsparse.solvers.wide.hessian import ColumnMoments
 
 ABSENT = -1
 BYTES_PER_ENTRY = 12
@@ -20,8 +20,8 @@ class ColumnStore:
     Column `n_columns` is the intercept's column of ones.
     """
 
-    def __init__(self, block: Block, shares: Floats, size: int, n_outputs: int) -> None:
-        self.block, self.shares, self.size, self.n_outputs = block, shares, size, n_outputs
+    def __init__(self, block: Block, row_weights: Floats, size: int, n_outputs: int) -> None:
+        self.block, self.row_weights, self.size, self.n_outputs = block, row_weights, size, n_outputs
         n_rows, room = block.n_rows, block.n_entries + block.n_rows
         self.transposition = None if block.is_dense else Transposition(block.X)
         self.rows = np.empty(room, np.int32)
@@ -33,19 +33,19 @@ class ColumnStore:
         if self.values is not None:
             self.values[:n_rows] = 1
 
-    def holds(self, among: Integers) -> Mask:
-        return np.asarray(self.slots[among % self.size] != ABSENT)
+    def holds(self, subset: Integers) -> Mask:
+        return np.asarray(self.slots[subset % self.size] != ABSENT)
 
-    def add(self, among: Integers) -> None:
+    def add(self, subset: Integers) -> None:
         """Copy the columns of these weights, unless they are here already."""
-        columns = np.unique(among % self.size)
+        columns = np.unique(subset % self.size)
         columns = columns[self.slots[columns] == ABSENT]
         if not len(columns):
             return
         if self.transposition is None:
             counts = np.full(len(columns), self.block.n_rows)
         else:
-            counts = self.transposition.lane_counts[:, columns].sum(axis=0, dtype=np.int64)
+            counts = self.transposition.thread_counts[:, columns].sum(axis=0, dtype=np.int64)
         starts = self.starts[-1] + self.counts[-1] + counts.cumsum() - counts
         if self.transposition is None:
             self._copy_dense(columns, int(starts[0]))
@@ -54,9 +54,11 @@ class ColumnStore:
         added = Coordinates(
             self.rows, self.values, starts, counts, np.zeros_like(starts), self.block.n_rows, 1
         )
-        squares, sums = added.moments(self.shares[None])
+        squares, sums = added.moments(self.row_weights[None])
         centred = self.size > self.block.n_columns and self.n_outputs == 1
-        scales = Scales.from_moments(np.append(squares, 1.0), np.append(sums, 1.0) if centred else None)
+        scales = ColumnMoments.from_moments(
+            np.append(squares, 1.0), np.append(sums, 1.0) if centred else None
+        )
         self.slots[columns] = len(self.starts) + np.arange(len(columns))
         self.starts, self.counts = np.append(self.starts, starts), np.append(self.counts, counts)
         self.spreads = np.append(self.spreads, scales.diagonal[:-1])
@@ -69,9 +71,9 @@ class ColumnStore:
             self.rows[place].reshape(-1, n_rows)[:] = np.arange(n_rows)
             self.values[place].reshape(-1, n_rows)[:] = self.block.X[:, group].T
 
-    def coordinates(self, among: Integers) -> Coordinates:
+    def coordinates(self, subset: Integers) -> Coordinates:
         """These weights, whose columns must be here."""
-        outputs, columns = np.divmod(among, self.size)
+        outputs, columns = np.divmod(subset, self.size)
         slots = self.slots[columns]
         return Coordinates(
             self.rows,
@@ -83,5 +85,5 @@ class ColumnStore:
             self.n_outputs,
         )
 
-    def spread(self, among: Integers) -> Floats:
-        return self.spreads[self.slots[among % self.size]]
+    def spread(self, subset: Integers) -> Floats:
+        return self.spreads[self.slots[subset % self.size]]

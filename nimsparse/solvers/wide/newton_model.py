@@ -7,21 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from nimsparse.arrays import Floats, Mask
-from nimsparse.objective.ball import TOUCHING, Ball
-from nimsparse.objective.penalty import Penalty
-from nimsparse.solvers.inner.base import LEAST_DAMPING, decrease_along
-from nimsparse.solvers.wide.curvature import Product, Scales
+from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.objective.penalties.ball import TOUCHING, Ball
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.wide.hessian import ColumnMoments, Product
+from nimsparse.subproblem.base import MIN_DAMPING, decrease_along
 
 # One model gets no more products than these, smooth and otherwise; by then a fresh model is worth more.
-MOST_PRODUCTS, MOST_FACE_PRODUCTS = 1000, 200
+MAX_PRODUCTS, MAX_FACE_PRODUCTS = 1000, 200
 # Off its face, CG stops once an iteration gains less than this share of its best one (More and Toraldo, 1991).
 FADED_GAIN = 0.1
-SEARCH_CUT, MOST_TRIALS = 0.3, 4
+SEARCH_CUT, MAX_TRIALS = 0.3, 4
 # Proximal steps give way to CG after this many, or once this many in a row have kept to one face.
-MOST_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2
+MAX_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2
 # A proximal step that proves too long is cut by at least this factor.
-LEAST_CUT = 1.4
+MIN_CUT = 1.4
 
 
 def _face(penalty: Penalty, w: Floats) -> tuple[Mask, Floats, Floats]:
@@ -42,7 +42,7 @@ class NewtonModel:
     def __init__(
         self,
         product: Product,
-        scales: Scales,
+        scales: ColumnMoments,
         penalty: Penalty,
         centre: Floats,
         gradient: Floats,
@@ -51,7 +51,7 @@ class NewtonModel:
     ) -> None:
         self._product, self.scales, self.penalty = product, scales, penalty
         self.w, self.gradient, self.damping, self.share = centre, gradient, damping, share
-        self.products, self.most_products = 0, MOST_PRODUCTS if penalty.smooth else MOST_FACE_PRODUCTS
+        self.products, self.max_products = 0, MAX_PRODUCTS if penalty.smooth else MAX_FACE_PRODUCTS
         self.multiplier, self.length = 0.0, 1.0
         """A ball's multiplier, and the length of a proximal step in units of the inverse diagonal."""
 
@@ -64,7 +64,7 @@ class NewtonModel:
 
     def _inverse_diagonal(self, l2: Floats, share: float) -> Floats:
         weight = np.where(l2 > 0, share + self.damping, 1 + self.damping)
-        return 1 / (weight * self.scales.diagonal + (l2 + LEAST_DAMPING))
+        return 1 / (weight * self.scales.diagonal + (l2 + MIN_DAMPING))
 
     def _preconditioner(self, inverse: Floats, normal: Floats | None = None) -> Product:
         """With `normal`, its results are orthogonal to that vector."""
@@ -94,7 +94,7 @@ class NewtonModel:
         step, scratch, direction = np.zeros(len(residual)), np.empty(len(residual)), precondition(residual)
         error = float(residual @ direction)
         goal, best_gain = enough(error), 0.0
-        while error > goal and self.products < self.most_products:
+        while error > goal and self.products < self.max_products:
             image = self.product(direction)
             image += np.multiply(l2, direction, out=scratch)
             curvature = float(direction @ image)
@@ -181,7 +181,7 @@ class NewtonModel:
         unhindered = float((np.where(step < 0, below, above)[crossing] / step[crossing]).min(initial=1.0))
         # Projection onto a ball bends even a step that meets no kink.
         shortest = unhindered if self.penalty.separable else 0.0
-        lengths = [length for length in SEARCH_CUT ** np.arange(MOST_TRIALS) if length > shortest]
+        lengths = [length for length in SEARCH_CUT ** np.arange(MAX_TRIALS) if length > shortest]
         return any(attempt(length, False) for length in lengths) or attempt(unhindered, True)
 
     def _proximal_steps(self) -> bool:
@@ -189,7 +189,7 @@ class NewtonModel:
         penalty, scales, start = self.penalty, self.scales, self.w
         inverse, intercepts = self._inverse_diagonal(penalty.l2, 1.0), penalty.intercepts
         ahead, ahead_gradient, streak, settled = self.w, self.gradient, 0, 0
-        for _ in range(MOST_PROXIMAL_STEPS):
+        for _ in range(MAX_PROXIMAL_STEPS):
             steps = self.length * inverse
             w = penalty.prox(ahead - steps * scales.centred(ahead_gradient), steps)
             move = w - ahead
@@ -202,7 +202,7 @@ class NewtonModel:
             image = self.product(move)
             overshoot = float(move @ image) / squared_length
             if not overshoot <= 1:
-                self.length /= max(overshoot, LEAST_CUT)
+                self.length /= max(overshoot, MIN_CUT)
                 continue
             # The restart test of O'Donoghue and Candes (2015) still works where rounding hides the model's fall.
             streak = 0 if turned_back else streak + 1
@@ -240,7 +240,7 @@ class NewtonModel:
     def minimise(self, accuracy: float) -> Floats:
         """The same with kinks or a set: proximal steps choose a face, and CG descends on it."""
         goal = accuracy**2 * self._error()
-        while self.products < self.most_products:
+        while self.products < self.max_products:
             moved = self._proximal_steps()
             moved |= self.face_step(goal / 2)
             if not (moved and self._error() > goal):

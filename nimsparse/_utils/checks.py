@@ -1,0 +1,26 @@
+"""Checks of single options."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from nimsparse.errors import OptionError
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def require_number(
+    name: str, value: Any, least: float = 0, most: float = np.inf, *, above: bool = False, whole: bool = False
+) -> None:
+    """A finite number from `least` (or with `above`, beyond it) to `most`."""
+    valid = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
+    if not (valid and least <= value <= most and abs(value) < np.inf and not (above and value == least)):
+        limits = f"{'above' if above else 'of at least'} {least:g}" + f" and at most {most:g}" * (
+            most < np.inf
+        )
+        raise OptionError(f"{name} must be a {'whole' if whole else 'finite'} number {limits}; got {value!r}")

@@ -1,0 +1,1 @@
+"""Stopping tests, and what a converged point is worth."""

@@ -1,0 +1,87 @@
+"""A proven lower bound on the optimum. Everything that decides whether a gap is valid is here or in `gap`.
+
+Callers only choose which dual points to offer, so no fault of theirs can make the bound too high.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.rounding import MARGIN_ROUNDING, OBJECTIVE_ROUNDING
+from nimsparse.objective.gap import ROUNDING, Dual, Gap, duality_gap
+from nimsparse.objective.problem import Problem
+from nimsparse.subproblem.base import DAMPING, NotDefinite
+from nimsparse.subproblem.whitening import whiten
+
+# A lower bound outlives its check, and far from the optimum it is a small difference of large numbers.
+# This share of the gap covers the sums that counted as balanced there, times margins in the hundreds.
+GAP_ROUNDING = 1e-8
+# The largest Hessian that is formed only for a proof, and how many matrices of its size are then alive.
+PROOF_SIZE, PROOF_MATRICES = 2000, 4
+
+
+def has_room_for_hessian(problem: Problem, size: int) -> bool:
+    budget = problem.rows.memory_budget
+    return size <= PROOF_SIZE and (budget is None or PROOF_MATRICES * 8 * size**2 <= budget / 2)
+
+
+class LowerBound:
+    """The best bound that any dual point has given, measured from the loss's own minimum."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, penalty = problem, problem.penalty
+        # The dual point 0 proves that the objective cannot go below the least loss plus the least penalty.
+        self.value = penalty.value(penalty.project(np.zeros(problem.size)))
+        self.dense = False
+        """Whether a Hessian on all the weights is known to be affordable."""
+
+    def gap_at(self, objective: float) -> float:
+        return max(objective - self.value, 0.0) + OBJECTIVE_ROUNDING * objective
+
+    def accept(self, lower_bound: float) -> None:
+        """Take a bound that is proven by other means."""
+        if math.isfinite(lower_bound):
+            self.value = max(self.value, lower_bound)
+
+    def offer(
+        self, w: Floats, loss_value: float, dual: Dual, target: float, w_newton: Floats | None = None
+    ) -> Gap:
+        """Raise the bound by a dual point that was summed at `w` and built to make `w_newton` optimal."""
+        penalty = self.problem.penalty
+        objective, gap = loss_value + penalty.value(w), duality_gap(penalty, w, loss_value, dual, w_newton)
+        if gap.remainder is not None and gap.value < self.gap_at(objective):
+            unrounded = replace(dual, abs_sums=dual.abs_sums * penalty.is_intercept)
+            value = duality_gap(penalty, w, loss_value, unrounded, w_newton).value
+            if value > max(2 * gap.value, target / 2):
+                face = penalty.on_face(w if w_newton is None else w_newton)
+                settled = (gap.remainder != 0) | (face & self._balanced(w, dual, w_newton))
+                # A quadratic model would gain half the decrement; the other half covers its rounding.
+                hidden = self._decrement(w, np.flatnonzero(settled), gap.remainder)
+                value = min(value, (math.sqrt(max(gap.value, 0.0)) + math.sqrt(hidden)) ** 2)
+            gap = replace(gap, value=value)
+        # Margins that are small differences of large terms blur the objective itself.
+        blur = MARGIN_ROUNDING * float(dual.abs_sums @ np.abs(w)) / math.sqrt(self.problem.rows.n_rows)
+        self.accept(objective - gap.value - (blur + GAP_ROUNDING * gap.value))
+        return gap
+
+    def _balanced(self, w: Floats, dual: Dual, w_newton: Floats | None) -> Mask:
+        wanted = self.problem.penalty.balanced(
+            w if w_newton is None else w_newton, dual.Xt_dual, np.arange(len(w))
+        )
+        return np.abs(wanted - dual.Xt_dual) <= ROUNDING * dual.abs_sums
+
+    def _decrement(self, w: Floats, subset: Integers, remainder: Floats) -> float:
+        """Twice what the objective could gain from a remainder that is tiny beside each column.
+
+        Along a combination of nearly collinear columns that can still be most of the objective.
+        """
+        problem = self.problem
+        if not (self.dense or has_room_for_hessian(problem, len(subset))):
+            diagonal = (problem.hessian_diagonal(w) + problem.penalty.l2)[remainder != 0]
+            return float(np.sum(remainder[remainder != 0] ** 2 / diagonal)) / DAMPING
+        try:
+            return whiten(problem, w, subset).decrement(remainder)
+        except NotDefinite:
+            return math.inf

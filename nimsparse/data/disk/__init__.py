@@ -1,0 +1,1 @@
+"""Rows stored on disk, and the cache that holds them."""

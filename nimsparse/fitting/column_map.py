@@ -1,0 +1,154 @@
+"""Where each of the user's features sits among a solver's weights, and the penalty in that layout."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.data.columns import centre, far_off_levels, widen
+from nimsparse.data.levels import remove_level
+from nimsparse.data.sources import RowSource
+from nimsparse.errors import OptionError
+from nimsparse.fitting.options import FitOptions
+from nimsparse.model.linear import Model
+from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.penalties.ball import Ball
+from nimsparse.objective.penalties.elastic_net import Penalty
+
+NAMES_SHOWN = 8
+# A sum this small beside its terms is 0.
+CANCELLED = 1e-12
+
+
+def _per_feature(value: Any, name: str, n_features: int, default: float) -> Floats:
+    """A number for all features, or one for each."""
+    try:
+        values = np.asarray(default if value is None else value, np.float64)
+    except (TypeError, ValueError):
+        raise OptionError(f"{name} must hold numbers; got {value!r}") from None
+    if values.shape not in ((), (n_features,)):
+        raise OptionError(
+            f"{name} must be one number or one for each of {n_features} features, not {values.shape}"
+        )
+    if np.isnan(values).any():
+        raise OptionError(f"{name} holds NaN")
+    return values if values.size else np.asarray(default)
+
+
+def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
+    bounds: Any = (None, None) if options.bounds is None else options.bounds
+    if options.radius is not None and options.norm == np.inf:
+        bounds = (-options.radius, options.radius)
+    if hasattr(bounds, "lb"):
+        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+    try:
+        lower, upper = bounds
+    except (TypeError, ValueError):
+        raise OptionError(
+            "bounds must be a pair (lower, upper), each None, a number or one for each feature"
+        ) from None
+    lower = _per_feature(lower, "the lower bound", n_features, -np.inf)
+    upper = _per_feature(upper, "the upper bound", n_features, np.inf)
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        raise OptionError(f"the bounds leave no value for the weight of feature {int(np.argmax(empty))}")
+    return lower, upper
+
+
+class FeaturePenalty:
+    """The options that shape the penalty, checked: for each, one number or one for each feature."""
+
+    def __init__(self, options: FitOptions, n_features: int) -> None:
+        self.options, self.n_features = options, n_features
+        self.factors = _per_feature(options.penalty_factor, "penalty_factor", n_features, 1.0)
+        if not (self.factors.min() >= 0 and self.factors.max() < np.inf):
+            raise OptionError("each penalty_factor must be finite and at least 0")
+        self.lower, self.upper = _box(options, n_features)
+
+    def _spread(self, per_feature: Floats, for_intercept: float, n_outputs: int) -> Floats:
+        return np.tile(np.broadcast_to(per_feature, self.n_features), n_outputs)
+
+    def penalty(self, l1: float, l2: float, n_outputs: int = 1) -> Penalty:
+        spread = partial(self._spread, n_outputs=n_outputs)
+        penalty = Penalty(
+            spread(l1 * self.factors, 0.0),
+            spread(l2 * self.factors, 0.0),
+            spread(self.lower, -np.inf),
+            spread(self.upper, np.inf),
+            spread(np.asarray(0.0), 1.0) == 1,
+        )
+        radius, norm = self.options.radius, self.options.norm
+        return penalty if radius is None or norm == np.inf else Ball.around(penalty, radius, norm)
+
+
+class ColumnMap(FeaturePenalty):
+    """Solvers see only the columns in use, with far-off ones, the targets and the offsets centred."""
+
+    def __init__(self, rows: RowSource, options: FitOptions) -> None:
+        super().__init__(options, rows.n_features)
+        self.columns = rows.columns
+        away_from_zero = (self.lower > 0) | (self.upper < 0)
+        if self.columns is not None and away_from_zero.any():
+            # An unused column still pays for a weight that its bounds keep from zero.
+            forced = np.flatnonzero(np.broadcast_to(away_from_zero, rows.n_features))
+            self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
+            rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
+        rows, self.base_intercept = remove_level(
+            rows, loss_named(options.loss).quadratic, options.fit_intercept
+        )
+        self.levels = far_off_levels(rows.sample()) if options.fit_intercept else None
+        self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
+        self.n_columns = rows.n_columns
+        self.size = rows.n_columns + bool(options.fit_intercept)
+
+    def _spread(self, per_feature: Floats, for_intercept: float, n_outputs: int) -> Floats:
+        vector = np.full((n_outputs, self.size), for_intercept)
+        in_use = per_feature if per_feature.ndim == 0 or self.columns is None else per_feature[self.columns]
+        vector[:, : self.n_columns] = in_use
+        return vector.ravel()
+
+    def to_user(self, vectors: Floats) -> tuple[Any, Floats, Floats]:
+        """From one solver vector a row to the model's sorted columns, its weights and its intercepts."""
+        weights = vectors[:, : self.n_columns].copy()
+        intercepts = vectors[:, self.n_columns :].sum(axis=1)
+        if self.levels is not None:
+            intercepts -= weights @ self.levels
+        intercepts += self.base_intercept
+        if self.columns is None:
+            return None, weights, intercepts
+        order = np.argsort(self.columns, kind="stable")[: self.n_features]
+        return self.columns[order], weights[:, order], intercepts
+
+    def from_user(self, model: Model) -> Floats:
+        """A model's weights as one solver vector a row; features that either side lacks count as zero."""
+        weights = np.atleast_2d(model.weights)
+        theirs = np.arange(weights.shape[1]) if model.columns is None else model.columns
+        ours = np.arange(self.n_columns) if self.columns is None else self.columns
+        _, here, there = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+        vectors = np.zeros((len(weights), self.size))
+        vectors[:, here] = weights[:, there]
+        if self.options.fit_intercept:
+            vectors[:, -1] = model.intercept - self.base_intercept
+            vectors[:, -1] += 0.0 if self.levels is None else vectors[:, :-1] @ self.levels
+        return vectors
+
+    def moved_by(self, directions: Floats, weights: Mask) -> Mask:
+        """The places that change in the user's model along these directions or weights, for any output."""
+        directions = directions.reshape(-1, self.size)
+        moved = weights.reshape(-1, self.size).any(axis=0) | directions.any(axis=0)
+        if self.levels is not None and len(directions):
+            terms = directions * np.append(-self.levels, 1.0)
+            moved[-1] = (np.abs(terms.sum(axis=1)) > CANCELLED * np.abs(terms).sum(axis=1)).any()
+        return moved
+
+    def describe(self, slots: Mask) -> str:
+        """The features at these places of a solver vector, for a message."""
+        columns, base = np.flatnonzero(slots[: self.n_columns]), self.rows.index_base
+        indices = np.sort(columns if self.columns is None else self.columns[columns]) + base
+        names = []
+        if len(indices):
+            more = f" and {len(indices) - NAMES_SHOWN:,} more" * (len(indices) > NAMES_SHOWN)
+            listed = ", ".join(map(str, indices[:NAMES_SHOWN]))
+            names.append(f"feature{'s' * (len(indices) > 1)} {listed}{more} (counted from {base})")
+        return " and ".join(names + ["the intercept"] * bool(slots[self.n_columns :].any()))

@@ -1,0 +1,312 @@
+"""A fit made ready: labels recoded, columns laid out, and one problem for each model to be solved."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from nimsparse._utils.arrays import AnyArray, Floats
+from nimsparse.convergence.history import EpochRecord
+from nimsparse.convergence.polish import least_squares_answer, to_full_precision
+from nimsparse.convergence.separation import Separation, can_separate, complete_separation, find_separation
+from nimsparse.convergence.stopping import StoppingTest
+from nimsparse.data import labels
+from nimsparse.data.sources import RowSource
+from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, warn
+from nimsparse.fitting.column_map import ColumnMap
+from nimsparse.fitting.options import FitOptions
+from nimsparse.model.linear import Model
+from nimsparse.model.report import Report
+from nimsparse.native._pool import ThreadPool
+from nimsparse.native.machine import single_threaded_blas, thread_count
+from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.multinomial import MultinomialProblem
+from nimsparse.objective.problem import Problem, Targets
+from nimsparse.objective.targets import regression_targets, require_weight
+from nimsparse.solvers import loop
+from nimsparse.solvers.auto import Choice, choose
+from nimsparse.solvers.base import Context, Step
+
+Coding = AnyArray | np.dtype[Any]
+
+
+@contextmanager
+def threads(n_threads: int | None) -> Iterator[None]:
+    """Kernels called within use this many threads."""
+    with ThreadPool(thread_count(n_threads)), single_threaded_blas():
+        yield
+
+
+class FitProblem:
+    """Rows and options, ready to be solved at one penalty or, keeping the solver's state, at several."""
+
+    def __init__(self, rows: RowSource, options: FitOptions, coding: Coding | None = None) -> None:
+        """`coding` turns the rows' float labels back into the user's, as `labels.encode` returned it."""
+        self.options, self.loss = options, loss_named(options.loss)
+        self.column_map = ColumnMap(rows, options)
+        self.rows = self.column_map.rows
+        self._has_offset = rows.sample().offset is not None
+        self.classes: AnyArray | None = None
+        self.multi_class: str | None = None
+        self._carried: dict[str, Any] = {}
+        self._last_fit: tuple[Model, Floats] | None = None
+        self._separations: dict[tuple[int, int], Separation | None] = {}
+        self.unbounded = np.zeros((0, self.column_map.size), bool)
+        """For each of the last fit's vectors, the user's weights and intercept that have no finite optimum."""
+        self._last_recoding: tuple[list[float], RowSource] | None = None
+        if self.loss.classifies:
+            self._find_classes(np.dtype(np.float64) if coding is None else coding)
+        else:
+            self._targets = regression_targets(self.rows, self.loss, options.fit_intercept)
+            self.total_weight = self._targets.total_weight
+
+    def _find_classes(self, coding: Coding) -> None:
+        self._values, totals = labels.tally_classes(self.rows)
+        classes = labels.decode(self._values, coding)
+        self._factors = labels.class_factors(self.options.class_weight, classes, totals)
+        self._totals = totals * self._factors
+        self.total_weight = float(self._totals.sum())
+        require_weight(self.total_weight)
+        # Rows of weight 0 count as absent, and so does a class that has no others.
+        self._present = np.flatnonzero(self._totals)
+        self.classes = classes[self._present]
+        if len(self.classes) < 2:
+            raise DataError(
+                f"the data holds only one class, {self.classes.tolist()[0]!r}; a classifier needs at least two"
+            )
+        if len(self.classes) > 2:
+            self.multi_class = self.options.multi_class or (
+                "multinomial" if self.loss.name == "logistic" else "ovr"
+            )
+
+    def _recoded(self, codes: Floats) -> RowSource:
+        if self._last_recoding is None or self._last_recoding[0] != codes.tolist():
+            recode = partial(labels.recode, self._values, codes, self._factors)
+            self._last_recoding = codes.tolist(), self.rows.map(recode)
+        return self._last_recoding[1]
+
+    def problems(self, l1: float, l2: float) -> Iterator[Problem]:
+        """One problem; or for one-vs-rest, one for each class in turn."""
+        if self.multi_class == "multinomial":
+            if self._has_offset:
+                raise OptionError(
+                    "an offset shared by all classes cancels in a softmax; use multi_class='ovr'"
+                )
+            codes = np.zeros(len(self._values))
+            codes[self._present] = np.arange(len(self._present))
+            log_totals = np.log(self._totals[self._present])
+            targets = Targets(
+                self.total_weight, log_totals - log_totals.mean(), 0.0, math.log(len(log_totals))
+            )
+            penalty = self.column_map.penalty(l1, l2, len(self._present))
+            yield MultinomialProblem(
+                self._recoded(codes), self.loss, penalty, targets, self.column_map.levels
+            )
+            return
+        penalty = self.column_map.penalty(l1, l2)
+        if self.classes is None:
+            yield Problem(self.rows, self.loss, penalty, self._targets, self.column_map.levels)
+            return
+        for positive in self._present if self.multi_class else self._present[1:]:
+            codes = np.where(np.arange(len(self._values)) == positive, 1.0, -1.0)
+            start = self.loss.best_margin(float(codes @ self._totals) / self.total_weight)
+            yield Problem(
+                self._recoded(codes),
+                self.loss,
+                penalty,
+                Targets(self.total_weight, np.array([start])),
+                self.column_map.levels,
+            )
+
+    def vectors_of(self, model: Model | None) -> Floats | None:
+        """A model of another loss or other classes says nothing of this problem, so it gives a cold start."""
+        if self._last_fit is not None and model is self._last_fit[0]:
+            return self._last_fit[1].copy()
+        if model is None or (model.loss, model.multi_class) != (self.loss.name, self.multi_class):
+            return None
+        if self.classes is not None and (
+            model.classes is None or model.classes.tolist() != self.classes.tolist()
+        ):
+            return None
+        return self.column_map.from_user(model)
+
+    def model(self, vectors: Floats, l1: float, l2: float, report: Report | None = None) -> Model:
+        """The model with these solver vectors, one a row."""
+        options = self.options
+        columns, weights, intercepts = self.column_map.to_user(vectors)
+        if self.multi_class == "multinomial":
+            # A softmax ignores what all classes share, so of the equal answers give the one that sums to zero.
+            intercepts -= intercepts.mean()
+            if not (l1 or l2 or options.radius or options.bounds is not None):
+                weights -= weights.mean(axis=0)
+        settings = {"loss": self.loss.name, "l1": l1, "l2": l2, "total_weight": self.total_weight}
+        settings |= options.settings
+        if self._has_offset:
+            settings["offset"] = True
+        return Model(
+            loss=self.loss.name,
+            n_features=self.column_map.n_features,
+            columns=columns,
+            weights=weights if self.multi_class else weights[0],
+            intercept=intercepts if self.multi_class else float(intercepts[0]),
+            classes=self.classes,
+            multi_class=self.multi_class,
+            index_base=self.rows.index_base,
+            index_base_assumed=self.rows.index_base_assumed,
+            settings=settings,
+            report=report,
+        )
+
+    def solve(
+        self,
+        l1: float,
+        l2: float,
+        warm_start: Model | None = None,
+        checkpoint: Callable[[Model], object] | None = None,
+        started: float | None = None,
+    ) -> Model:
+        """Fit at one penalty, within `threads`. `checkpoint` is given the weights of each epoch."""
+        started = time.perf_counter() if started is None else started
+        options, warm = self.options, self.vectors_of(warm_start)
+        n_vectors = len(self._present) if self.multi_class else 1
+        vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
+        outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
+        self.unbounded, culprits = np.zeros(vectors.shape, bool), np.zeros(self.column_map.size, bool)
+
+        def save(place: slice, step: Step) -> None:
+            if checkpoint and np.isfinite(step.w).all():
+                vectors[place] = step.w.reshape(-1, self.column_map.size)
+                checkpoint(self.model(vectors, l1, l2))
+
+        for index, problem in enumerate(self.problems(l1, l2)):
+            place = slice(index, index + problem.n_outputs)
+            choice, stopping = choose(problem, options.solver), StoppingTest(problem, options.tol)
+            start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
+            # Row state for every class at once would multiply the memory.
+            carried = {} if self.multi_class == "ovr" else self._carried
+            context = Context(
+                start,
+                warm is not None,
+                stopping,
+                np.random.default_rng(options.seed),
+                carried,
+                counts,
+                successors,
+            )
+            observers = loop.Observers(
+                options.callback, options.progress, checkpoint and partial(save, place)
+            )
+            outcome = loop.run(choice.solver, problem, context, options.max_epochs, observers)
+            with np.errstate(all="ignore"):
+                separation = self._separation(index, stopping, outcome)
+                outcomes.append(outcome if outcome.trouble else self._polished(stopping, outcome))
+            vectors[place] = outcomes[-1].check.w.reshape(-1, self.column_map.size)
+            if separation is not None:
+                self.unbounded[place] = self.column_map.moved_by(
+                    separation.directions, separation.culprits | outcome.separable
+                )
+                culprits |= separation.culprits.reshape(-1, self.column_map.size).any(axis=0)
+            counts["proof passes"] += round(stopping.passes)
+            passes += problem.passes
+        model = self.model(
+            vectors,
+            l1,
+            l2,
+            _report(choice, successors, stopping, outcomes, {**counts, "passes": passes}, started),
+        )
+        self._last_fit = model, vectors
+        assert model.report is not None
+        trouble = next((outcome.trouble for outcome in outcomes if outcome.trouble), None)
+        if trouble:
+            self.warn(f"{model.report.solver} did not converge: {trouble}")
+        if culprits.any():
+            cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
+            warn(
+                f"no finite weight is optimal for {self.column_map.describe(culprits)}: the data separates {cause}"
+                " there, so the value returned is arbitrary. Set l2 > 0, or drop or merge such columns",
+                SeparationWarning,
+            )
+        return model
+
+    def _separation(self, index: int, stopping: StoppingTest, outcome: loop.Outcome) -> Separation | None:
+        """It depends only on which weights are free, so a path looks for it once."""
+        problem, options = stopping.problem, self.options
+        if outcome.separable:
+            return complete_separation(problem)
+        cut_short = outcome.trouble and (options.max_epochs is not None or options.callback is not None)
+        if not can_separate(problem) or (cut_short and not options.covariance):
+            return None
+        key = index, len(problem.penalty.free)
+        if key not in self._separations:
+            dense = stopping.narrow or bool(options.covariance)
+            self._separations[key] = find_separation(problem, outcome.check.w, dense)
+        return self._separations[key]
+
+    def _polished(self, stopping: StoppingTest, outcome: loop.Outcome) -> loop.Outcome:
+        problem, check = stopping.problem, outcome.check
+        if problem.loss.quadratic and problem.penalty.smooth and not problem.penalty.has_gap:
+            answer = least_squares_answer(stopping, check)
+            if answer is not None:
+                return replace(outcome, check=answer)
+            if stopping.narrow or problem.rows.n_rows < problem.size:
+                warn("many weights fit these rows equally well, and the shortest were not found; set l2 > 0")
+        return (
+            replace(outcome, check=to_full_precision(stopping, check)) if self.options.covariance else outcome
+        )
+
+    def warn(self, message: str) -> None:
+        warn(message, ConvergenceWarning)
+
+
+def _summed(records: list[EpochRecord]) -> EpochRecord:
+    if len(records) == 1:
+        return records[0]
+
+    def total(name: str) -> Any:
+        values = [getattr(record, name) for record in records]
+        return None if None in values else sum(values)
+
+    epoch = max(record.epoch for record in records)
+    return EpochRecord(
+        epoch, total("seconds"), total("objective"), total("gap"), total("certificate"), total("passes")
+    )
+
+
+def _report(
+    choice: Choice,
+    successors: list[str],
+    stopping: StoppingTest,
+    outcomes: list[loop.Outcome],
+    counts: dict[str, float],
+    started: float,
+) -> Report:
+    """For one-vs-rest the objective, the gap and the history are sums over the classes."""
+    histories = [outcome.history for outcome in outcomes if outcome.history]
+    history = [
+        _summed([records[min(k, len(records) - 1)] for records in histories])
+        for k in range(max(map(len, histories), default=0))
+    ]
+    names = list(dict.fromkeys([choice.solver.name, *successors]))
+    handed_over = "".join(f"; {slow} proved slow, so {then} took over" for slow, then in pairwise(names))
+    return Report(
+        solver=names[-1],
+        reason=choice.reason + handed_over,
+        converged=not any(outcome.trouble for outcome in outcomes),
+        objective=float(
+            sum(outcome.check.objective for outcome in outcomes) + stopping.problem.targets.min_loss
+        ),
+        gap=float(sum(outcome.check.error for outcome in outcomes)) if stopping.has_gap else None,
+        stopping_test=stopping.stopping_test,
+        epochs=max(outcome.epochs for outcome in outcomes),
+        seconds=time.perf_counter() - started,
+        history=history,
+        counts=counts,
+        passes=counts["passes"],
+    )

@@ -1,0 +1,91 @@
+"""Run a kernel's threads on the threads of the current fit, without the GIL."""
+
+import threading
+
+from cpython.exc cimport PyErr_Occurred
+
+
+cdef extern from "pool.h" nogil:
+    ctypedef struct Workers:
+        pass
+    Workers* workers_open(int n_workers)
+    void workers_run(Workers* workers, void (*function)(void*, int) noexcept nogil, void* job, int n_threads)
+    void workers_close(Workers* workers)
+    double clock_seconds()
+    bint signal_raised()
+
+# About 15 us of work: a thread with less costs more to hand over than it saves.
+cdef double OPERATIONS_PER_THREAD = 15000
+cdef double POLL_SECONDS = 0.1
+
+cdef object local = threading.local()
+
+
+cdef class ThreadPool:
+    """Within `with ThreadPool(n):` this thread's kernels use up to n threads, started when first needed."""
+
+    cdef Workers* workers
+    cdef readonly int size
+    cdef object outer
+
+    def __init__(self, int size):
+        self.size = size
+
+    def __enter__(self):
+        self.outer = getattr(local, "pool", None)
+        local.pool = self
+        return self
+
+    def __exit__(self, *_):
+        local.pool = self.outer
+        if self.workers != NULL:
+            with nogil:
+                workers_close(self.workers)
+            self.workers = NULL
+
+
+def pool_size():
+    pool = getattr(local, "pool", None)
+    return 1 if pool is None else pool.size
+
+
+cpdef int threads_for(double operations) except -1:
+    """How many threads a job of about this many simple operations is worth."""
+    return <int>max(1.0, min(<double>pool_size(), operations / OPERATIONS_PER_THREAD))
+
+
+cdef void enter_thread(void* job, int thread) noexcept nogil:
+    (<Job>job).run_thread(thread)
+
+
+cdef class Job:
+    """Work split into threads. Subclasses write `run_thread` and ask `should_stop` in their long loops."""
+
+    cdef void run_thread(self, int thread) noexcept nogil:
+        pass
+
+    cdef bint should_stop(self, int thread) noexcept nogil:
+        # Thread 0 always runs on the calling thread, the only one that may handle signals.
+        if thread == 0 and not self.interrupted and clock_seconds() > self.next_poll:
+            self.interrupted = signal_raised()
+            self.next_poll = clock_seconds() + POLL_SECONDS
+        return self.interrupted
+
+    cdef int run(self, int n_threads) except -1:
+        cdef ThreadPool pool = getattr(local, "pool", None)
+        cdef int thread
+        self.n_threads = n_threads
+        self.interrupted = False
+        self.next_poll = clock_seconds() + POLL_SECONDS
+        if n_threads > 1 and pool is not None and n_threads <= pool.size:
+            if pool.workers == NULL:
+                pool.workers = workers_open(pool.size - 1)
+                if pool.workers == NULL:
+                    raise MemoryError("no memory for a pool of threads")
+            with nogil:
+                workers_run(pool.workers, enter_thread, <void*>self, n_threads)
+        else:
+            with nogil:
+                for thread in range(n_threads):
+                    self.run_thread(thread)
+        return -1 if PyErr_Occurred() != NULL else 0

@@ -1,0 +1,40 @@
+"""What kernels know of a loss. It sees labels and margins, never the rows."""
+
+import numpy as np
+
+
+cdef class LossKernel:
+    """The subclasses in `_losses` give the formulas. Class labels are -1 and +1."""
+
+    cdef double slope(self, double y, double z) noexcept nogil:
+        """The derivative in z, for kernels that step row by row."""
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        """Both derivatives in z, and the excess: the loss less its own minimum over z."""
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        """Move each dual value a into the conjugate's domain; its gap is loss(z) + conjugate(a) - a z."""
+
+    def evaluate(self, const double[::1] y, const double[::1] z):
+        """Excess, slope and curvature of each row."""
+        cdef double[:, ::1] out
+        if y.shape[0] != z.shape[0]:
+            raise ValueError("labels and margins differ in length")
+        out = result = np.empty((3, y.shape[0]))
+        if y.shape[0]:
+            with nogil:
+                self.derivatives(y.shape[0], &y[0], &z[0], &out[1, 0], &out[2, 0], &out[0, 0])
+        return result[0], result[1], result[2]
+
+    def gaps(self, const double[::1] y, const double[::1] z, const double[::1] loss_value, double[::1] duals):
+        """Each row's share of the duality gap; `duals` is made feasible in place."""
+        cdef double[::1] out
+        if not y.shape[0] == z.shape[0] == loss_value.shape[0] == duals.shape[0]:
+            raise ValueError("labels, margins and dual values differ in length")
+        out = result = np.empty(y.shape[0])
+        if y.shape[0]:
+            with nogil:
+                self.dual_gaps(y.shape[0], &y[0], &z[0], &loss_value[0], &duals[0], &out[0])
+        return result

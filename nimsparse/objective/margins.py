@@ -1,0 +1,113 @@
+"""The loss of rows in memory as a function of their margins, for solvers that form the margins themselves."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from nimsparse._utils.arrays import Floats
+from nimsparse.data.blocks import Block
+from nimsparse.objective.gap import ROUNDING, Dual
+from nimsparse.objective.multinomial import Softmax, curve
+from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.row_terms import products, transposed
+
+INTERCEPT_STEPS = 6
+
+
+class MarginLoss:
+    """At one point. Arrays are (outputs, rows) and carry the rows' shares, the margins aside.
+
+    A row's Hessian is diag(own) - own coupling', and `coupling` is None for a single output.
+    """
+
+    def __init__(self, rows: "LossByMargins", products: Floats) -> None:
+        self.rows, self.products = rows, products
+        block, row_weights = rows.block, rows.row_weights
+        margins = products if block.offset is None else products + block.offset
+        self.margins = margins if block.sample_weight is None else margins * (block.sample_weight > 0)
+        self.coupling: Floats | None = None
+        if len(products) == 1:
+            self._row_losses, slopes, own = rows.problem.loss.kernel.evaluate(block.y, self.margins[0])
+            slopes *= row_weights
+            own *= row_weights
+            self.slopes, self.own = slopes[None], own[None]
+        else:
+            softmax = Softmax(len(products), rows.problem.total_weight, rows.identity, self.margins)
+            self._row_losses, self.coupling = softmax.loss_value, softmax.probabilities
+            self.slopes, self.own = softmax.slopes * row_weights, self.coupling * row_weights
+        self.loss_value = float(row_weights @ self._row_losses)
+
+    @property
+    def diagonal(self) -> Floats:
+        return self.own if self.coupling is None else self.own * (1 - self.coupling)
+
+    def curve(self, moves: Floats) -> Floats:
+        """Each row's Hessian times its moves."""
+        return (
+            self.own * moves if self.coupling is None else self.rows.row_weights * curve(self.coupling, moves)
+        )
+
+    def measurement(self) -> Measurement:
+        """One pass, for the gradient."""
+        problem = self.rows.problem
+        problem.count_passes()
+        gradient = transposed(self.rows.block, self.slopes, problem.size // problem.n_outputs)
+        return Measurement(
+            self.loss_value, gradient, np.abs(self.slopes).sum(axis=1), self._intercept_hessian()
+        )
+
+    def _intercept_hessian(self) -> Floats:
+        hessian = np.diag(self.own.sum(axis=1))
+        return hessian if self.coupling is None else hessian - self.own @ self.coupling.T
+
+    def with_best_intercept(self) -> tuple["MarginLoss", Floats]:
+        """Newton steps on the intercepts alone, and their sum. They make the slopes a feasible dual point."""
+        best, shift = self, np.zeros(len(self.slopes))
+        for _ in range(INTERCEPT_STEPS if self.rows.problem.fit_intercept else 0):
+            gradient, hessian = best.slopes.sum(axis=1), best._intercept_hessian()
+            balanced = np.abs(gradient) <= ROUNDING / 10 * np.abs(best.slopes).sum(axis=1)
+            if balanced.all() or not np.isfinite(hessian.sum() + gradient.sum()):
+                break
+            step = -np.linalg.lstsq(hessian, gradient, rcond=ROUNDING)[0]
+            trial = MarginLoss(self.rows, self.products + (shift + step)[:, None])
+            if not trial.loss_value <= best.loss_value * (1 + ROUNDING):
+                break
+            best, shift = trial, shift + step
+        return best, shift
+
+    def dual(self, values: Floats) -> Dual:
+        """For a single output: the dual point of these values, moved to suit a free intercept. One pass."""
+        problem, block, row_weights = self.rows.problem, self.rows.block, self.rows.row_weights
+        values = values.copy()
+        problem.count_passes()
+        if problem.fit_intercept and self.own.any():
+            # Shrinking one side's values towards 0 keeps them in the conjugate's domain.
+            surplus = float(row_weights @ values)
+            side = values * surplus > 0
+            values[side] *= 1 - surplus / (row_weights[side] @ values[side]) if surplus else 1.0
+        loss_gap = float(
+            row_weights @ problem.loss.kernel.gaps(block.y, self.margins[0], self._row_losses, values)
+        )
+        values *= row_weights
+        Xt_dual = block.transposed(values, problem.size)
+        return Dual(loss_gap, Xt_dual, problem.intercept_vector(np.abs(values).sum()))
+
+
+class LossByMargins:
+    """A problem whose rows are in memory, seen through X w."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.block = problem, problem.rows.sample()
+        self.row_weights = self.block.row_weights(problem.total_weight)
+
+    @cached_property
+    def identity(self) -> Block:
+        """Rows whose weights are their margins."""
+        return self.block.with_matrix(sparse.eye_array(self.block.n_rows, format="csr"))
+
+    def products(self, w: Floats) -> Floats:
+        return products(self.block, w.reshape(self.problem.n_outputs, -1))
+
+    def at(self, w: Floats) -> MarginLoss:
+        return MarginLoss(self, self.products(w))

@@ -1,0 +1,100 @@
+"""The penalty and the set that the weights must lie in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse.objective.penalties._penalty import PenaltyKernel
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """sum_j l1_j |w_j| + l2_j w_j^2 / 2 on a box. Each array has an entry for each weight, intercepts too."""
+
+    l1: Floats
+    l2: Floats
+    lower: Floats
+    upper: Floats
+    is_intercept: Mask
+
+    separable = True
+    """False for a set that couples the weights."""
+
+    @cached_property
+    def kernel(self) -> PenaltyKernel:
+        return PenaltyKernel(self.l1, self.l2, self.lower, self.upper)
+
+    @cached_property
+    def has_l1(self) -> bool:
+        return bool(self.l1.any())
+
+    @cached_property
+    def has_bounds(self) -> bool:
+        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+
+    @property
+    def smooth(self) -> bool:
+        return self.separable and not self.has_l1 and not self.has_bounds
+
+    @cached_property
+    def intercepts(self) -> Integers:
+        return np.flatnonzero(self.is_intercept)
+
+    @cached_property
+    def free(self) -> Integers:
+        """The weights that nothing holds back; a dual point must be orthogonal to them."""
+        unpenalised = np.flatnonzero((self.l1 == 0) & (self.l2 == 0))
+        return unpenalised[np.isinf(self.upper[unpenalised] - self.lower[unpenalised])]
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether the weights, intercepts aside, lie in a bounded set."""
+        return self.has_bounds and bool((np.isfinite(self.upper - self.lower) | self.is_intercept).all())
+
+    @property
+    def has_gap(self) -> bool:
+        return self.has_l1 or bool(self.l2.any()) or self.bounded
+
+    def value(self, w: Floats) -> float:
+        """At a feasible point."""
+        return self.kernel.value(w)
+
+    def project(self, w: Floats) -> Floats:
+        return np.clip(w, self.lower, self.upper)
+
+    def prox(self, point: Floats, steps: Floats | float) -> Floats:
+        """The minimiser of penalty(w) + sum_j (w_j - point_j)^2 / (2 steps_j) over the set."""
+        return self.kernel.prox(
+            point, np.full(len(point), steps) if np.isscalar(steps) else np.asarray(steps)
+        )
+
+    def gaps(self, w: Floats, Xt_dual: Floats) -> list[tuple[float, float]]:
+        """The penalty's share of the gap for a dual point a with X'a = `Xt_dual`, as (scale, share) choices.
+
+        The share is penalty(w) + conjugate(-v) + v.w at v = scale * image; it may be infinite.
+        """
+        scales = set(self.kernel.dual_scales(Xt_dual)) if self.has_l1 else {1.0}
+        return [(scale, self.kernel.gap(w, Xt_dual, scale)) for scale in sorted(scales)]
+
+    def linear_gap(self, w: Floats, Xt_dual: Floats) -> float:
+        """How far image.w + penalty(w) lies above its minimum over the set; it may be infinite."""
+        return self.kernel.gap(w, Xt_dual, 1.0)
+
+    def balanced(self, w: Floats, gradient: Floats, subset: Integers) -> Floats:
+        """For the weights `subset`, the loss gradient nearest to `gradient` that would make `w` optimal."""
+        w, l1 = w[subset], self.l1[subset]
+        smooth_part = -self.l2[subset] * w
+        least = np.where(w >= self.upper[subset], -np.inf, smooth_part - np.where(w < 0, -l1, l1))
+        most = np.where(w <= self.lower[subset], np.inf, smooth_part + np.where(w > 0, -l1, l1))
+        return np.clip(gradient[subset], least, most)
+
+    def on_face(self, w: Floats) -> Mask:
+        """The weights at which the penalty is smooth: off zero under l1, and off their bounds."""
+        return ((w != 0) | (self.l1 == 0)) & (self.lower < w) & (w < self.upper)
+
+    def restricted(self, subset: Integers) -> "Penalty":
+        """The penalty on some weights alone, with the others held fixed."""
+        l1, l2, lower, upper = (part[subset] for part in (self.l1, self.l2, self.lower, self.upper))
+        return Penalty(l1, l2, lower, upper, self.is_intercept[subset])

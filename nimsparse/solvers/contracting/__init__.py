@@ -1,0 +1,5 @@
+"""Contracting-domain Newton methods."""
+
+from nimsparse.solvers.contracting.newton import Contracting
+
+__all__ = ["Contracting"]

@@ -1,0 +1,37 @@
+"""The aggregating Newton method: Algorithm 3 of Doikov and Nesterov (2020)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nimsparse.solvers.contracting.oracle import Oracle
+from nimsparse.solvers.contracting.run import ContractingRun, ContractingSolver
+from nimsparse.subproblem.base import Quadratic
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aggregating(ContractingSolver):
+    """Minimises a weighted mean of the lower models so far, and moves a share gamma_k of the way there."""
+
+    name = "aggregating"
+
+    def new_run(self, oracle: Oracle, rng: np.random.Generator) -> ContractingRun:
+        return AggregatingRun(self, oracle)
+
+
+class AggregatingRun(ContractingRun):
+    mean: Quadratic | None = None
+    """The paper's Q_k / A_k, without the penalty."""
+
+    def flattened(self, model: Quadratic, gamma: float) -> Quadratic:
+        new, old = super().flattened(model, gamma), self.mean
+        if old is not None:
+            old_gradient = old.gradient + old.hessian @ (new.centre - old.centre)
+            new = Quadratic(
+                self.towards(old.hessian, new.hessian, gamma),
+                self.towards(old_gradient, new.gradient, gamma),
+                new.centre,
+                self.towards(old.damping, new.damping, gamma),
+            )
+        self.mean = new
+        return new

@@ -1,0 +1,111 @@
+"""The stochastic contracting-domain Newton methods of Doikov and Nesterov (2020), section 6."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse.data.blocks import PIECE_ROWS
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.contracting.oracle import Oracle, Point
+from nimsparse.solvers.contracting.run import ContractingRun, ContractingSolver
+
+# Batch sizes (26) and (28) are 1 / gamma_k to these powers.
+GRADIENT_POWER, HESSIAN_POWER = 4, 2
+# A value and an index for each entry of a copied row; two indices for each row while a batch is drawn.
+BYTES_PER_ENTRY = BYTES_PER_ROW = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class SNewton(ContractingSolver):
+    """Algorithm 1 on the estimators (25): batches of 1/gamma^4 gradients and 1/gamma^2 Hessians."""
+
+    safeguards: bool = True
+    """Go back when a full pass finds that sampled steps raised the objective. False is as published."""
+
+    name = "snewton"
+
+    def refusal(self, problem: Problem) -> str | None:
+        if problem.penalty.bounded and not problem.rows.in_memory:
+            return "it draws rows at random, so it needs them in memory; 'contracting' does not"
+        return super().refusal(problem)
+
+    def memory(self, problem: Problem) -> int:
+        rows = problem.rows
+        copied = BYTES_PER_ENTRY * rows.n_entries * min(1.0, PIECE_ROWS / rows.n_rows)
+        return super().memory(problem) + int(copied) + BYTES_PER_ROW * rows.n_rows
+
+    def new_run(self, oracle: Oracle, rng: np.random.Generator) -> ContractingRun:
+        return SampledRun(self, oracle, rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SVRNewton(SNewton):
+    """Algorithm 4: one batch of 1/gamma^2 rows, and a full gradient whenever k is a power of two."""
+
+    name = "svrnewton"
+
+    def new_run(self, oracle: Oracle, rng: np.random.Generator) -> ContractingRun:
+        return VarianceReducedRun(self, oracle, rng)
+
+
+class SampledRun(ContractingRun):
+    def __init__(self, solver: SNewton, oracle: Oracle, rng: np.random.Generator) -> None:
+        super().__init__(solver, oracle)
+        self.rng, self.safeguards = rng, solver.safeguards
+        self.sampled = False
+        """Whether the last step used a batch."""
+
+    def batch_size(self, k: int, power: int) -> int:
+        return min(math.ceil(self.solver.gamma(k) ** -power), self.oracle.n_terms)
+
+    def draw(self, size: int) -> Integers:
+        return np.sort(self.rng.choice(self.oracle.n_terms, size, replace=False, shuffle=False))
+
+    def spend(self, size: int) -> None:
+        self.epoch += size / self.oracle.n_terms
+        self.unmeasured += size / self.oracle.n_terms
+
+    def needs_full_pass(self, k: int) -> bool:
+        return self.batch_size(k, GRADIENT_POWER) == self.oracle.n_terms
+
+    def visit(self, w: Floats, safe: Point) -> Point:
+        # Both theorems bound the next error by the present one, so a better present point keeps them true.
+        point = super().visit(w, safe)
+        if not (self.safeguards and self.sampled):
+            return point
+        return min(point, safe, key=lambda end: end.measurement.loss_value + self.oracle.penalty.value(end.w))
+
+    def estimates(self, k: int, w: Floats, point: Point | None) -> tuple[Floats, Floats]:
+        oracle, size = self.oracle, self.batch_size(k, HESSIAN_POWER)
+        self.sampled = size < oracle.n_terms
+        if not self.sampled:
+            return super().estimates(k, w, point)
+        # A small batch says nothing in most directions, and there the point is safer than the target.
+        self.target = None
+        terms = self.draw(size)
+        return oracle.sampled_hessian(terms, w), self.gradient(k, w, point, terms)
+
+    def gradient(self, k: int, w: Floats, point: Point | None, hessian_terms: Integers) -> Floats:
+        size = self.batch_size(k, GRADIENT_POWER)
+        self.spend(size)
+        if point is not None and size == self.oracle.n_terms:
+            return point.measurement.gradient
+        return self.oracle.sampled_gradient(self.draw(size), w)
+
+
+class VarianceReducedRun(SampledRun):
+    anchor: Point
+
+    def needs_full_pass(self, k: int) -> bool:
+        return k & (k - 1) == 0 or self.batch_size(k, HESSIAN_POWER) == self.oracle.n_terms
+
+    def gradient(self, k: int, w: Floats, point: Point | None, hessian_terms: Integers) -> Floats:
+        if point is not None and self.needs_full_pass(k):
+            self.anchor = point
+            self.epoch += 1
+            return point.measurement.gradient
+        self.spend(len(hessian_terms))
+        anchor = self.anchor
+        return anchor.measurement.gradient + self.oracle.sampled_gradient(hessian_terms, w, anchor.w)

@@ -1,0 +1,38 @@
+"""Run a wide solver, and let a dense one finish if the first proves slow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Context, Solver, Step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fallback(Solver):
+    """With `passes` set to the price of `second`, a wrong guess at the conditioning costs about a factor of 2."""
+
+    first: Solver
+    second: Solver
+    passes: float
+
+    def __post_init__(self) -> None:
+        for inherited in ("name", "default_epochs", "finds_bad_values"):
+            object.__setattr__(self, inherited, getattr(self.first, inherited))
+
+    def memory(self, problem: Problem) -> int:
+        return max(self.first.memory(problem), self.second.memory(problem))
+
+    def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        epoch, w = 0.0, context.start
+        limit = problem.passes + self.passes
+        for step in self.first.iterate(problem, context):
+            yield step
+            epoch, w = step.epoch, step.w
+            if problem.passes > limit:
+                break
+        reached, start = (context.stopping.check(point, thorough=False) for point in (w, context.start))
+        if reached.objective < start.objective:
+            context = replace(context, start=reached.w, warm=True)
+        context.hand_over(self.second.name)
+        for step in self.second.iterate(problem, context):
+            yield replace(step, epoch=epoch + step.epoch)

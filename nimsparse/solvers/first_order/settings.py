@@ -1,0 +1,58 @@
+"""The settings and refusals that all first-order solvers have."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from nimsparse._utils.checks import require_choice, require_number
+from nimsparse.errors import OptionError
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Solver
+
+# Bytes a weight: the kernel's record, and the vectors of the step rule, the checks and extrapolation.
+WEIGHT_BYTES = 96 + 36 * 8
+# Bytes a row, when some are cut into parts: their stiffness and its temporaries, repeats and order.
+PLAN_BYTES = 10 * 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstOrder(Solver):
+    order: str = "random"
+    """'random' draws rows with replacement, 'reshuffle' permutes them anew each epoch, 'cyclic' is their own
+    order, and 'shuffled' one fixed order of short chunks."""
+    step: float = 1.0
+    """Multiplies the step that the data suggest."""
+    adapt: bool = True
+    """False gives the published method, with one step for all weights and every row alike. It still backs off."""
+
+    orders: ClassVar[tuple[str, ...]]
+
+    def __post_init__(self) -> None:
+        require_choice("order", self.order, self.orders)
+        require_number("step", self.step, above=True)
+        if not isinstance(self.adapt, bool):
+            raise OptionError(f"adapt must be True or False; got {self.adapt!r}")
+
+    @property
+    def streams(self) -> bool:
+        return self.order != "random"
+
+    def refusal(self, problem: Problem) -> str | None:
+        rows = problem.rows
+        if problem.n_outputs > 1:
+            return "it fits one margin a row; for more than two classes set multi_class='ovr'"
+        if not problem.penalty.separable:
+            return "a ball couples the weights, so that their updates cannot lag"
+        if not rows.local:
+            return "it takes the rows one at a time, and these are spread over a cluster"
+        if not (rows.in_memory or self.streams):
+            return "it needs the rows in memory, unlike 'sig' and 'sig-m'"
+        if rows.n_columns > np.iinfo(np.int32).max:
+            return "it takes at most 2^31 - 1 columns in use"
+        return None
+
+    def memory(self, problem: Problem) -> int:
+        rows = problem.rows
+        planned = rows.in_memory and (self.order == "reshuffle" or not self.streams)
+        return WEIGHT_BYTES * problem.size + PLAN_BYTES * rows.n_rows * planned

@@ -1,0 +1,104 @@
+# nimsparse: vectorised
+"""NIM's visit: move the rows' quadratic models to the current point.
+
+Row i keeps a curvature h and a linear term c, and its model's slope at margin z is h z - c. A visit sets
+c so that the slope is exact at the new margin with the stored h. The fixed point is therefore the
+optimum whatever h is, which leaves h free to be floored for safety and lagged for speed.
+"""
+
+from libc.math cimport fabs
+
+from nimsparse.data._rows cimport TILE, Gram, Tile
+from nimsparse.native.vector cimport simd_dot, simd_sum
+from nimsparse.objective.losses._loss cimport LossKernel
+from nimsparse.objective._measure cimport LossJob, TileLoss
+
+cpdef enum Sum:
+    LOSS_VALUE
+    ABS_SLOPES
+    CURVATURE
+    DUAL_GAP
+    ABS_DUALS
+    VECTORS
+
+
+cdef class Visit(LossJob):
+    cdef double[:, ::1] state
+    cdef double floor, lag, negligible
+    cdef bint whole, with_dual
+
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        cdef TileLoss rows
+        cdef double modelled[TILE]
+        cdef double factors[TILE]
+        cdef Py_ssize_t i, n = tile.count, size = self.w.shape[0]
+        cdef double* sums = &self.sums[thread, 0]
+        cdef double* stored = &self.state[0, tile.start]
+        cdef double* linear = &self.state[1, tile.start]
+        cdef double* last_slopes
+        cdef double floor = self.floor, lag = self.lag, negligible = self.negligible, old, wanted, slope
+
+        self.evaluate(tile, &rows)
+        for i in range(n):
+            old, wanted, slope = stored[i], rows.curvatures[i], fabs(rows.slopes[i])
+            wanted = floor * slope if wanted < floor * slope else wanted
+            # A row comes back only well above the threshold, so that none flickers round it.
+            wanted = 0.0 if wanted + slope < (2 * negligible if old == 0 else negligible) else wanted
+            wanted = old if fabs(wanted - old) <= lag * wanted else wanted
+            modelled[i] = old * rows.margins[i] - linear[i]
+            factors[i] = rows.row_weights[i] * (wanted - old)
+            stored[i] = wanted
+            linear[i] = wanted * rows.margins[i] - rows.slopes[i]
+        self.add_outer(tile, factors, thread)
+
+        sums[<int>LOSS_VALUE] += simd_dot(n, rows.row_weights, rows.loss_value)
+        sums[<int>CURVATURE] += simd_dot(n, rows.row_weights, rows.curvatures)
+        if self.whole:
+            sums[<int>ABS_SLOPES] += self.scatter_weighted(tile, &rows, rows.slopes, sums + <int>VECTORS)
+        else:
+            for i in range(n):
+                factors[i] = rows.row_weights[i] * (rows.slopes[i] - modelled[i])
+            self.scatter(tile, factors, sums + <int>VECTORS)
+
+        if self.with_dual:
+            self.loss.dual_gaps(n, &self.y[tile.start], rows.margins, rows.loss_value, modelled, factors)
+            sums[<int>DUAL_GAP] += simd_dot(n, rows.row_weights, factors)
+            sums[<int>ABS_DUALS] += self.scatter_weighted(tile, &rows, modelled, sums + <int>VECTORS + size)
+
+        if self.state.shape[0] > 2:
+            last_slopes = &self.state[2, tile.start]
+            for i in range(n):
+                factors[i] = rows.row_weights[i] * (rows.slopes[i] - last_slopes[i])
+                last_slopes[i] = rows.slopes[i]
+            self.scatter(tile, factors, sums + <int>VECTORS + 2 * size)
+
+    cdef double scatter_weighted(self, const Tile* tile, const TileLoss* rows, const double* values,
+                               double* out) noexcept nogil:
+        """Add X' (shares * values) to `out`, and return the sum of those factors' sizes."""
+        cdef double factors[TILE]
+        cdef Py_ssize_t i, n = tile.count
+        for i in range(n):
+            factors[i] = rows.row_weights[i] * values[i]
+        self.scatter(tile, factors, out)
+        for i in range(n):
+            factors[i] = fabs(factors[i])
+        return simd_sum(n, factors)
+
+
+def visit(block, ranges, LossKernel loss, w, double total_weight, double[:, ::1] state, Gram gram not None,
+          double floor, double lag, double negligible, bint whole, bint with_dual):
+    """Visit `ranges` of the block (None for all), updating `state` (h, c, optionally slopes) and `gram`.
+
+    h follows max(curvature, floor * |slope|) once it is off by more than `lag` of that, and is 0 where
+    curvature and slope together are `negligible`.
+    Returns the scalars of `Sum`, then three vectors. The first is the change in the model's gradient at w,
+    or with `whole` the rows' true gradient. With `with_dual` the second is X' a for the dual point a of the
+    old models' slopes. The third is the change in the sum of gradients at the last visits, if slopes are kept.
+    """
+    cdef Visit job = Visit()
+    if state.shape[0] < 2 or state.shape[1] != block.n_rows:
+        raise ValueError("the state does not suit the block")
+    job.take(block, loss, w, total_weight)
+    job.state, job.gram = state, gram
+    job.floor, job.lag, job.negligible, job.whole, job.with_dual = floor, lag, negligible, whole, with_dual
+    return job.sweep(block.view, len(w), <int>VECTORS + 3 * len(w), ranges)

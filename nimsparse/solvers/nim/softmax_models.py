@@ -1,0 +1,86 @@
+"""NIM's row models for softmax cross-entropy.
+
+A row keeps the probabilities p that its curvature diag(p) - pp' is made of, and a linear term for each class.
+As for scalar losses, a visit makes the slopes exact with the stored curvature, so that may lag and be floored.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats
+from nimsparse.data.blocks import Block
+from nimsparse.data.sources import total
+from nimsparse.objective.gap import Dual
+from nimsparse.objective.multinomial import Softmax, add_hessian, curve, piece_rows
+from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.row_terms import transposed
+from nimsparse.solvers.nim.batches import Batch
+from nimsparse.solvers.nim.models import CurvatureRule, SumModel
+
+
+def _next_probabilities(rows: Softmax, stored: Floats, curvature: CurvatureRule) -> Floats:
+    """Each class lags by itself, so only the pairs that hold a changed class cost anything."""
+    wanted = rows.probabilities.copy()
+    if curvature.negligible:
+        wanted *= wanted + stored >= curvature.negligible
+    # A confident mistake has a slope but no curvature, so the label's own probability has a floor.
+    wanted[rows.labels] = np.maximum(rows.probabilities[rows.labels], curvature.floor)
+    np.copyto(wanted, stored, where=np.abs(wanted - stored) <= curvature.lag * wanted)
+    return wanted
+
+
+class SoftmaxModels(SumModel):
+    def __init__(self, problem: Problem, w: Floats) -> None:
+        self.n_classes = problem.n_outputs
+        self.state = problem.rows.row_state(2 * self.n_classes)
+        super().__init__(problem, w)
+
+    def restart(self, w: Floats) -> None:
+        super().restart(w)
+        self.state.clear()
+        self._hessian = np.zeros((len(w), len(w)))
+
+    def hessian(self) -> Floats:
+        return self._hessian
+
+    def _renew(self, piece: Block, state: Floats, curvature: CurvatureRule) -> tuple[Softmax, Floats]:
+        """Move the piece's models to `w`; return the loss there, and the old models' slopes."""
+        rows = Softmax(self.n_classes, self.problem.total_weight, piece, self.w)
+        self.problem.count_passes(piece.n_rows / self.problem.rows.n_rows)
+        stored, linear = np.ascontiguousarray(state[: self.n_classes]), state[self.n_classes :]
+        modelled = curve(stored, rows.margins) - linear
+        wanted = stored
+        if curvature.lag < math.inf:
+            wanted = _next_probabilities(rows, stored, curvature)
+            add_hessian(piece, rows.row_weights, wanted, stored, self._hessian)
+        state[: self.n_classes], linear[:] = wanted, curve(wanted, rows.margins) - rows.slopes
+        self.empty = False
+        return rows, modelled
+
+    def visit(self, batch: Batch, curvature: CurvatureRule) -> float:
+        places = np.concatenate([np.arange(start, stop) for start, stop in batch.ranges])
+        states, loss_value = self.state.of(batch.block), 0.0
+        for chosen in np.array_split(places, -(-len(places) // piece_rows(self.n_classes))):
+            state = states.take(chosen, axis=1)
+            rows, modelled = self._renew(batch.block.take(chosen), state, curvature)
+            states[:, chosen] = state
+            change = (rows.slopes - modelled) * rows.row_weights
+            self.gradient = self.gradient + transposed(rows.block, change, rows.size)
+            loss_value += float(rows.row_weights @ rows.loss_value)
+        return loss_value
+
+    def synchronise(self, curvature: CurvatureRule, with_dual: bool) -> tuple[Measurement, Dual | None]:
+        def sums_of(block: Block, piece: Block) -> tuple[Any, ...]:
+            start = piece.first_row - block.first_row
+            state = self.state.of(block)[:, start : start + piece.n_rows]
+            rows, modelled = self._renew(piece, state, curvature)
+            return rows.measure() + (rows.dual(modelled, sized=False) if with_dual else ())
+
+        loss_value, self.gradient, sizes, *dual = total(
+            sums_of(block, piece)
+            for block in self.problem.rows.blocks()
+            for piece in block.pieces(piece_rows(self.n_classes))
+        )
+        return Measurement(loss_value, self.gradient, sizes), Dual(*dual) if with_dual else None

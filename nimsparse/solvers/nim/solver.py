@@ -1,0 +1,118 @@
+"""The Newton-type incremental method (Rodomanov and Kropotov, ICML 2016) for linear models: its settings."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from nimsparse._utils.arrays import Floats
+from nimsparse._utils.checks import require_choice, require_number
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.nim.distributed_model import DistributedModel, group_batch_size
+from nimsparse.solvers.nim.guarded import GuardedRun
+from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
+from nimsparse.solvers.nim.published import PlainRun, Schedule
+from nimsparse.solvers.nim.softmax_models import SoftmaxModels
+from nimsparse.solvers.nim_costs import NimCosts
+from nimsparse.subproblem.choice import INNER_NAMES, inner_refusal
+
+DEFAULT_LAG = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(Solver):
+    """Proximal Newton: NIM with all rows in one batch and exact curvature."""
+
+    inner: str = "auto"
+    """'cholesky' or 'cg' for l2; 'fgm' or 'active-set' for any penalty."""
+    exact: bool = True
+    """False stops 'cg' and 'fgm' by the paper's criterion (9)."""
+    gamma: float = 1.0
+    """The exponent in that criterion."""
+    step: float = 1.0
+    """The share of the way to the model's minimiser that a step goes."""
+    safeguards: bool = True
+    """False gives the published method, which can diverge."""
+
+    name = "newton"
+    default_epochs = 200
+    finds_bad_values = True
+
+    def __post_init__(self) -> None:
+        require_choice("inner", self.inner, INNER_NAMES)
+        require_number("gamma", self.gamma, 0, 1, above=True)
+        require_number("step", self.step, 0, 1, above=True)
+
+    def refusal(self, problem: Problem) -> str | None:
+        return inner_refusal(self.inner, problem.penalty)
+
+    def memory(self, problem: Problem) -> int:
+        # Beside the threads' sums: their float32 halves, the factor, and a Hessian and factor for the proof.
+        rows = problem.rows
+        blocks = 1.5 * hessian_threads(problem.size, rows.n_entries) + 4
+        state = 8 * (2 * problem.n_outputs + (not self.exact)) * rows.n_rows * rows.in_memory
+        return int(8 * blocks * problem.size**2 + state)
+
+    def schedule(self, problem: Problem) -> Schedule:
+        return Schedule(batch_size=problem.rows.n_rows)
+
+    def new_model(self, problem: Problem, w: Floats) -> SumModel:
+        if problem.n_outputs > 1:
+            return SoftmaxModels(problem, w) if problem.rows.local else PointModel(problem, w)
+        single = self.safeguards and self.schedule(problem).lag > 0 and NimCosts(problem).single_pays
+        if not problem.rows.local:
+            return DistributedModel(problem, w, single, self.schedule(problem).batch_size)
+        return RowModels(problem, w, single, keep_slopes=not self.exact)
+
+    def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        context.stopping.allow_dense_block()
+        model = context.carried.get(repr(self))
+        if model is None or not context.warm or (model.w != context.start).any():
+            model = context.carried[repr(self)] = self.new_model(problem, context.start)
+        run = GuardedRun if self.safeguards else PlainRun
+        return run(self, self.schedule(problem), problem, context, model).steps()
+
+
+@dataclass(frozen=True, kw_only=True)
+class NIM(Newton):
+    """Keeps a quadratic model of every row, renews a batch of them, and steps to the minimiser of their sum.
+
+    The published method is `NIM(batch_size=100, order="cyclic", inner="cg", exact=False, safeguards=False)`.
+    """
+
+    batch_size: int | None = None
+    """Rows between two solves; by default chosen from what a solve and a row cost."""
+    order: str = "shuffled"
+    """'cyclic' is the rows' own order, 'shuffled' one fixed order of short chunks, 'random' draws batches."""
+    init: str = "incremental"
+    """The first epoch builds the model while stepping ('incremental'), at one point ('full'), or along 'sgd'."""
+    lag: float | None = None
+    """How far a row's curvature may be off before the Hessian is updated; by default 0 without safeguards."""
+
+    name = "nim"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("order", self.order, ("shuffled", "cyclic", "random"))
+        require_choice("init", self.init, ("incremental", "full", "sgd"))
+        if self.batch_size is not None:
+            require_number("batch_size", self.batch_size, 1, whole=True)
+        if self.lag is not None:
+            require_number("lag", self.lag, 0, 0.5)
+
+    def refusal(self, problem: Problem) -> str | None:
+        if self.order == "random" and not problem.rows.in_memory:
+            return "the random order needs the rows in memory; use order='shuffled'"
+        return super().refusal(problem)
+
+    def schedule(self, problem: Problem) -> Schedule:
+        costs, local = NimCosts(problem), problem.rows.local
+        if not local and problem.n_outputs > 1:
+            return super().schedule(problem)
+        return Schedule(
+            batch_size=self.batch_size or (costs.batch_size if local else group_batch_size(problem)),
+            warmup=costs.warmup if local and not self.batch_size else None,
+            order=self.order,
+            init=self.init,
+            lag=DEFAULT_LAG * self.safeguards if self.lag is None else self.lag,
+            floor=problem.loss.curvature_floor * self.safeguards,
+        )

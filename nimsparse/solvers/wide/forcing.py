@@ -1,0 +1,74 @@
+"""How exactly to solve each Newton model, how much to damp it, and when rounding has ended all progress."""
+
+import math
+
+import numpy as np
+
+from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.subproblem.base import DAMPING
+
+# Far from the optimum a model is too wrong to be worth more than the first; the second bounds wasted work.
+LOOSEST, TIGHTEST = 0.3, 1e-3
+# The last model aims this far below the residual that would just meet the tolerance.
+FINAL_MARGIN = 0.3
+# Without l2 the Hessian of wide rows is singular, and an undamped model may have no minimum.
+FIRST_DAMPING = 1e-2
+DAMPING_FALL, DAMPING_RISE = 0.1, 10.0
+MIN_RAISED_DAMPING = 1e-8
+# A line search that keeps less of the step than this shows that the model was too flat.
+SHORT_STEP = 0.3
+PATIENCE = 6
+
+
+class Forcing:
+    """`objective` is the objective, `gap` a guess at the duality gap, and `target` the gap to reach."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        unheld = np.count_nonzero(penalty.l2 == 0) - len(penalty.intercepts)
+        strongly_convex = penalty.separable and not unheld
+        # With l2 the gap is quadratic in the residual; otherwise it is linear.
+        self.exponent = 0.5 if strongly_convex or not penalty.has_gap else 1.0
+        self.damping = 0.0 if strongly_convex else FIRST_DAMPING
+        self.objective = self.gap = self.min_gap = math.inf
+        self.target, self.relative_gain, self.idle, self.short_steps = 0.0, 1.0, 0, 0
+
+    def restart(self, objective: float, gap: float, target: float) -> None:
+        """Take stock without having made a step."""
+        if gap > 2 * self.gap:
+            self.relative_gain = max(self.relative_gain, min(gap / objective, 1.0) ** (2 * self.exponent))
+            self.min_gap = gap
+        self.objective, self.gap, self.target = objective, gap, target
+
+    @property
+    def accuracy(self) -> float:
+        """The factor by which the next model's residual should shrink."""
+        superlinear = max(self.relative_gain**0.25 * LOOSEST, TIGHTEST)
+        sufficient = (self.target / self.gap) ** self.exponent if self.gap > self.target else 0.0
+        return min(max(superlinear, FINAL_MARGIN * sufficient), LOOSEST)
+
+    @property
+    def at_rounding(self) -> bool:
+        """Whether the last step lowered neither the objective nor the gap."""
+        return self.idle > 0
+
+    @property
+    def exhausted(self) -> bool:
+        return self.idle >= PATIENCE
+
+    def record(self, objective: float, gap: float, target: float, length: float) -> None:
+        """After a step, of which the line search kept the share `length`."""
+        self.relative_gain = (
+            min(max(self.objective - objective, 0.0) / objective, 1.0) if 0 < objective < math.inf else 0.0
+        )
+        advanced = self.relative_gain > OBJECTIVE_ROUNDING or gap < self.min_gap / 2
+        self.idle = 0 if advanced else self.idle + 1
+        self.objective, self.gap, self.target = objective, gap, target
+        if advanced:
+            self.min_gap = gap
+        if length < SHORT_STEP:
+            self.short_steps += 1
+            # With l2 on every weight the line search is safeguard enough, and damping would hide flat directions.
+            self.damping = self.damping and max(self.damping * DAMPING_RISE, MIN_RAISED_DAMPING)
+        elif length >= 1 and self.damping:
+            self.damping = max(self.damping * DAMPING_FALL, DAMPING)

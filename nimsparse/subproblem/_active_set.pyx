@@ -1,0 +1,228 @@
+# nimsparse: vectorised
+"""Minimise a dense quadratic plus l1 in a box: coordinate descent finds the face, Newton steps finish on it.
+
+A face fixes which weights rest at zero or at a bound, and the signs of the others. Its Cholesky factor is
+made once and then updated in O(order^2) as weights leave and join, so collinear columns cost no more than others.
+"""
+
+import numpy as np
+
+from libc.math cimport fabs, hypot, sqrt
+from libc.string cimport memcpy, memset
+
+from nimsparse.native._pool cimport Job
+from nimsparse.native.vector cimport simd_axpy, simd_dot
+from nimsparse.subproblem._cholesky cimport factorise_in_place, solve_transposed, solve_upper
+
+# A pull this small beside the terms that cancel in it is rounding.
+cdef double ROUNDING = 1e-14
+# Sweeps go on while they change the face, since one costs about as much as one update of the factor.
+cdef int MAX_SWEEPS = 30
+
+
+cdef class ActiveSet(Job):
+    cdef const double[:, ::1] hessian
+    cdef const double[::1] diagonal, l1, lower, upper
+    cdef double[::1] w, gradient, noise
+    cdef int size
+    # The face, by position in the factor. A weight that left keeps its position, marked -1.
+    cdef double[:, ::1] factor
+    cdef Py_ssize_t[::1] members
+    cdef double[::1] low, high, slopes, step, spare, before
+    cdef unsigned char[::1] on_face
+    cdef int order
+    cdef readonly int iterations
+    cdef bint definite
+
+    def __init__(self, hessian, diagonal, gradient, w, l1, lower, upper, factor):
+        """The objective has Hessian `hessian` + diag(`diagonal`) and `gradient` at `w`; both are overwritten."""
+        self.hessian, self.diagonal, self.gradient, self.w = hessian, diagonal, gradient, w
+        self.l1, self.lower, self.upper, self.factor = l1, lower, upper, factor
+        self.size = len(w)
+        self.low, self.high, self.slopes, self.step, self.spare, self.before = np.empty((6, self.size))
+        self.noise = ROUNDING * (np.abs(gradient) + l1)
+        self.members = np.empty(self.size, np.intp)
+        self.on_face = np.zeros(self.size, np.uint8)
+
+    cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
+        cdef double change = to - self.w[j]
+        simd_axpy(self.size, change, &self.hessian[j, 0], &self.gradient[0])
+        self.gradient[j] += self.diagonal[j] * change
+        self.w[j] = to
+
+    cdef inline bint rests(self, Py_ssize_t j, double w) noexcept nogil:
+        return (w == 0 and self.l1[j] > 0) or w == self.lower[j] or w == self.upper[j]
+
+    cdef inline double coordinate_minimum(self, Py_ssize_t j) noexcept nogil:
+        cdef double curvature = self.hessian[j, j] + self.diagonal[j]
+        cdef double above = self.w[j] - (self.gradient[j] + self.l1[j]) / curvature
+        cdef double below = self.w[j] - (self.gradient[j] - self.l1[j]) / curvature
+        return min(max(above if above > 0 else below if below < 0 else 0.0, self.lower[j]), self.upper[j])
+
+    def descend(self, double accuracy):
+        """Coordinate descent, until a sweep gains under `accuracy`^2 of all so far; for 0, until the face settles."""
+        cdef int j, changes = 1, sweeps = 0
+        cdef double to, gain = 1, gained = 0
+        with nogil:
+            while sweeps < MAX_SWEEPS and (changes > 0 if accuracy == 0 else gain > accuracy * accuracy * gained):
+                changes, gain = 0, 0
+                for j in range(self.size):
+                    to = self.coordinate_minimum(j)
+                    if to != self.w[j]:
+                        changes += self.rests(j, to) != self.rests(j, self.w[j]) or to * self.w[j] < 0
+                        gain += (self.hessian[j, j] + self.diagonal[j]) * (to - self.w[j]) * (to - self.w[j])
+                        self.move(j, to)
+                gained += gain
+                sweeps += 1
+        self.iterations += sweeps
+
+    cdef void seat(self, int position, Py_ssize_t j, double side) noexcept nogil:
+        """Give weight j a position, free to move on the side of zero where `side` lies."""
+        self.members[position], self.on_face[j] = j, True
+        self.low[position], self.high[position] = self.lower[j], self.upper[j]
+        self.slopes[position] = self.l1[j] if side > 0 else -self.l1[j]
+        if self.l1[j] > 0 and side > 0:
+            self.low[position] = max(self.lower[j], 0.0)
+        elif self.l1[j] > 0:
+            self.high[position] = min(self.upper[j], 0.0)
+
+    cdef int build_face(self) except -1:
+        cdef int a, b
+        cdef const double* row
+        # Small weights are the likeliest to leave, and leaving costs least from the last positions.
+        w = np.asarray(self.w)
+        cdef Py_ssize_t[::1] by_size = np.argsort(-np.abs(w) * np.sqrt(np.abs(np.diagonal(self.hessian))))
+        with nogil:
+            self.order = 0
+            for a in range(self.size):
+                self.on_face[by_size[a]] = False
+                if not self.rests(by_size[a], self.w[by_size[a]]):
+                    self.seat(self.order, by_size[a], self.w[by_size[a]])
+                    self.order += 1
+            for a in range(self.order):
+                row = &self.hessian[self.members[a], 0]
+                for b in range(a, self.order):
+                    self.factor[a, b] = row[self.members[b]]
+                self.factor[a, a] += self.diagonal[self.members[a]]
+            self.definite = factorise_in_place(&self.factor[0, 0], self.order, self.size)
+        return 0
+
+    cdef void leave(self, int position) noexcept nogil:
+        """Rotate the position's row into the rows below, and leave a row and column of the identity."""
+        cdef int a, b, order = self.order
+        cdef double* spare = &self.spare[0]
+        cdef double* row = &self.factor[position, 0]
+        cdef double length, cosine, sine, entry
+        self.on_face[self.members[position]], self.members[position] = False, -1
+        memcpy(spare + position, row + position, (order - position) * sizeof(double))
+        memset(row + position, 0, (order - position) * sizeof(double))
+        row[position] = 1
+        for a in range(position):
+            self.factor[a, position] = 0
+        for a in range(position + 1, order):
+            if spare[a] != 0:
+                row = &self.factor[a, 0]
+                length = hypot(row[a], spare[a])
+                cosine, sine = row[a] / length, spare[a] / length
+                for b in range(a, order):
+                    entry = row[b]
+                    row[b] = cosine * entry + sine * spare[b]
+                    spare[b] = cosine * spare[b] - sine * entry
+
+    cdef void close_ranks(self) noexcept nogil:
+        """Drop the positions of the weights that left."""
+        cdef int a, b, kept = 0, column
+        for a in range(self.order):
+            if self.members[a] >= 0:
+                column = kept
+                for b in range(a, self.order):
+                    if self.members[b] >= 0:
+                        self.factor[kept, column] = self.factor[a, b]
+                        column += 1
+                kept += 1
+        kept = 0
+        for a in range(self.order):
+            if self.members[a] >= 0:
+                self.members[kept], self.slopes[kept] = self.members[a], self.slopes[a]
+                self.low[kept], self.high[kept] = self.low[a], self.high[a]
+                kept += 1
+        self.order = kept
+
+    cdef void join(self, Py_ssize_t j, double side) noexcept nogil:
+        cdef int a
+        cdef double pivot
+        if self.order == self.size:
+            self.close_ranks()
+        for a in range(self.order):
+            self.spare[a] = self.hessian[j, self.members[a]] if self.members[a] >= 0 else 0
+        solve_transposed(&self.factor[0, 0], self.order, self.size, &self.spare[0])
+        pivot = self.hessian[j, j] + self.diagonal[j] - simd_dot(self.order, &self.spare[0], &self.spare[0])
+        self.definite &= pivot > 0
+        for a in range(self.order):
+            self.factor[a, self.order] = self.spare[a]
+        self.factor[self.order, self.order] = sqrt(pivot)
+        self.seat(self.order, j, side)
+        self.order += 1
+
+    cdef void minimise_on_face(self, int thread) noexcept nogil:
+        """Step to the face's minimum; a weight that reaches the end of its interval on the way leaves."""
+        cdef int a, blocker = 0
+        cdef Py_ssize_t j
+        cdef double reach, room, remaining = 1, to
+        memcpy(&self.before[0], &self.w[0], self.size * sizeof(double))
+        while blocker >= 0 and not self.should_stop(thread):
+            self.iterations += 1
+            # Along a Newton step the face's gradient only shrinks by a common factor.
+            for a in range(self.order):
+                j = self.members[a]
+                self.step[a] = -remaining * (self.gradient[j] + self.slopes[a]) if j >= 0 else 0
+            solve_transposed(&self.factor[0, 0], self.order, self.size, &self.step[0])
+            solve_upper(&self.factor[0, 0], self.order, self.size, &self.step[0])
+            reach, blocker = 1, -1
+            for a in range(self.order):
+                if self.members[a] >= 0 and self.step[a] != 0:
+                    room = ((self.high[a] if self.step[a] > 0 else self.low[a]) - self.w[self.members[a]])
+                    if room / self.step[a] < reach:
+                        reach, blocker = room / self.step[a], a
+            for a in range(self.order):
+                j = self.members[a]
+                if j >= 0:
+                    self.w[j] = min(max(self.w[j] + reach * self.step[a], self.low[a]), self.high[a])
+            if blocker >= 0:
+                self.w[self.members[blocker]] = self.high[blocker] if self.step[blocker] > 0 else self.low[blocker]
+                self.leave(blocker)
+                remaining *= 1 - reach
+        for j in range(self.size):
+            if self.w[j] != self.before[j]:
+                to, self.w[j] = self.w[j], self.before[j]
+                self.move(j, to)
+
+    cdef int admit(self) noexcept nogil:
+        """Move each resting weight that is pulled away by one coordinate step, which ensures descent."""
+        cdef int admitted = 0
+        cdef Py_ssize_t j
+        cdef double to
+        for j in range(self.size):
+            if not self.on_face[j] and self.definite:
+                to = self.coordinate_minimum(j)
+                if fabs(to - self.w[j]) * (self.hessian[j, j] + self.diagonal[j]) > self.noise[j]:
+                    self.move(j, to)
+                    admitted += 1
+                    if not self.rests(j, to):
+                        self.join(j, to)
+        return admitted
+
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int rounds = 0
+        # Every round lowers the objective, so no face repeats; the cap only guards against rounding.
+        while self.definite and rounds < 50 + self.size and not self.should_stop(thread):
+            self.minimise_on_face(thread)
+            if self.admit() == 0:
+                return
+            rounds += 1
+
+    def finish(self):
+        """Go to the exact minimum; False if a face's matrix is not positive definite."""
+        self.build_face()
+        self.run(1)
+        return self.definite

@@ -1,0 +1,29 @@
+"""Which inner solver suits which penalty."""
+
+from nimsparse.objective.penalties.ball import Ball
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.subproblem.active_set import ActiveSet
+from nimsparse.subproblem.ball import BallSolver
+from nimsparse.subproblem.base import InnerSolver
+from nimsparse.subproblem.cg import CG
+from nimsparse.subproblem.cholesky import Cholesky
+from nimsparse.subproblem.fgm import FGM
+
+_SOLVERS: dict[str, type[InnerSolver]] = {"cholesky": Cholesky, "cg": CG, "fgm": FGM, "active-set": ActiveSet}
+INNER_NAMES = ("auto", *_SOLVERS)
+
+
+def inner_refusal(name: str, penalty: Penalty) -> str | None:
+    if name in ("cholesky", "cg") and not penalty.smooth:
+        return f"the inner solver {name!r} takes only l2, without bounds or a ball; use 'fgm' or 'auto'"
+    if name == "active-set" and not penalty.separable:
+        return f"the inner solver {name!r} takes no ball of the 1- or 2-norm; use 'fgm' or 'auto'"
+    return None
+
+
+def inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
+    if name == "auto" and isinstance(penalty, Ball):
+        return BallSolver(penalty)
+    if name == "auto":
+        name = "cholesky" if penalty.smooth else "active-set"
+    return _SOLVERS[name](penalty)
