@@ -2,6 +2,8 @@
 
 import re
 
+from nimsparse.errors import worded
+
 FLAGS = {
     "C": "-c",
     "a count of penalties": "--penalties",
@@ -56,7 +58,7 @@ TARGET = re.compile(r"^y\[(\d+)\](?= is )")
 
 
 def with_flags(message: object) -> str:
-    text = SUBJECT.sub(lambda found: FLAGS[found[1]], str(message))
+    text = SUBJECT.sub(lambda found: FLAGS[found[1]], worded(message))
     for phrase, replacement in PHRASES.items():
         text = re.sub(phrase, replacement, text)
     return TARGET.sub(lambda found: f"the label of row {int(found[1]) + 1:,}", text)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+        raise OptionError(f"{option(name)} must be one of {', '.join(choices)}; got {value!r}")
 
 
 def require_number(
@@ -23,4 +23,6 @@ def require_number(
         limits = f"{'above' if above else 'of at least'} {least:g}" + f" and at most {most:g}" * (
             most < np.inf
         )
-        raise OptionError(f"{name} must be a {'whole' if whole else 'finite'} number {limits}; got {value!r}")
+        raise OptionError(
+            f"{option(name)} must be a {'whole' if whole else 'finite'} number {limits}; got {value!r}"
+        )
