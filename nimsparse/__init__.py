@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from nimsparse.model.files import load_model as load_model
     from nimsparse.model.linear import Model as Model
     from nimsparse.model.report import Report as Report
+    from nimsparse.objective.losses.base import Loss as Loss
+    from nimsparse.objective.losses.registry import register_loss as register_loss
+    from nimsparse.objective.penalties.norm import Norm as Norm
     from nimsparse.selection.cross_validation import cross_validate as cross_validate
     from nimsparse.selection.path import fit_path as fit_path
     from nimsparse.streaming.fit_file import fit_file as fit_file
@@ -30,6 +33,9 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `nimsparse --help` does not wait for SciPy.
 _HOMES = {
+    "Loss": "objective.losses.base",
+    "Norm": "objective.penalties.norm",
+    "register_loss": "objective.losses.registry",
     "Model": "model.linear",
     "Report": "model.report",
     "cross_validate": "selection.cross_validation",

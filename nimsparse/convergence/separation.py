@@ -41,7 +41,7 @@ class Separation:
 def can_separate(problem: Problem) -> bool:
     if problem.loss.attains_minimum:
         return False
-    only_zeros = problem.loss.nonnegative_targets and problem.targets.mean == 0
+    only_zeros = not problem.loss.classifies and problem.loss.is_monotone(np.array([problem.targets.mean]))[0]
     return len(problem.penalty.free) > (0 if only_zeros else len(problem.penalty.intercepts))
 
 

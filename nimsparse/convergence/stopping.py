@@ -230,9 +230,7 @@ def _newton_step(penalty: Penalty, hessian: Floats, gradient: Floats, w: Floats)
     step = w_newton - w
     moving = np.flatnonzero(penalty.on_face(w_newton))
     if penalty.separable and len(moving):
-        residual = (gradient + hessian @ step + penalty.l2 * w_newton + penalty.l1 * np.sign(w_newton))[
-            moving
-        ]
+        residual = (gradient + hessian @ step + penalty.gradient(w_newton))[moving]
         zeros, unbounded = np.zeros(len(moving)), np.full(len(moving), np.inf)
         face = Penalty(zeros, penalty.l2[moving], -unbounded, unbounded, penalty.is_intercept[moving])
         step[moving] += inner_solver(face).minimise(

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import linalg
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.finite_sum.inner import FastGradient, ProximalNewton, any_inner_solver
 from nimsparse.finite_sum.objective import Evaluation, Objective
 from nimsparse.subproblem.base import NotDefinite, Quadratic
+from nimsparse.subproblem.choice import inner_solver
+from nimsparse.subproblem.proximal_newton import FastGradient, ProximalNewton
 
 # The cube root of the machine epsilon balances a central difference's two errors.
 DIFFERENCE_STEP = 6e-6
@@ -75,7 +76,7 @@ class ComponentHessian:
                 raise NotDefinite
             return x
         quadratic = Quadratic.lightly_damped(self.matrix, point.gradient, point.x)
-        solver = any_inner_solver(penalty)
+        solver = inner_solver(penalty)
         x = solver.minimise(quadratic)
         if isinstance(solver, ProximalNewton) and not solver.finished:
             raise NotDefinite

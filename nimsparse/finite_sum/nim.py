@@ -9,12 +9,11 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.finite_sum.components import Components, Overflow
-from nimsparse.finite_sum.inner import any_inner_solver
 from nimsparse.finite_sum.objective import Evaluation
 from nimsparse.finite_sum.stopping import ComponentTest
 from nimsparse.solvers.base import Step
 from nimsparse.subproblem.base import NotDefinite, Quadratic
-from nimsparse.subproblem.choice import INNER_NAMES
+from nimsparse.subproblem.choice import INNER_NAMES, inner_solver
 from nimsparse.subproblem.line_search import MAX_TRIALS
 
 # A step this long beside max(|x|, 1) comes from a model without curvature.
@@ -77,7 +76,7 @@ class _Run:
         self.settings, self.stopping, self.rng = settings, stopping, rng
         self.objective = stopping.objective
         self.components, self.penalty = self.objective.components, self.objective.penalty
-        self.inner = any_inner_solver(self.penalty, settings.inner)
+        self.inner = inner_solver(self.penalty, settings.inner)
         self.x = self.objective.start.x
         self.centres = np.empty((self.components.n, self.components.size))
         self.sums: _Sums | None = None

@@ -8,9 +8,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.finite_sum.components import Components, Overflow
-from nimsparse.finite_sum.proximal import ProximalMap
 from nimsparse.objective.penalties.elastic_net import Penalty
-from nimsparse.subproblem.base import decrease_along
 
 
 @dataclass(frozen=True)
@@ -47,13 +45,6 @@ class Objective:
         except Overflow:
             return None
 
-    def fall(self, start: Floats, end: Floats, mean_gradient: Floats) -> float:
-        """Of the penalty plus a function with this mean gradient along the way."""
-        fall = decrease_along(self.penalty, start, end, mean_gradient)
-        if isinstance(self.penalty, ProximalMap):
-            fall += self.penalty.value(start) - self.penalty.value(end)
-        return fall
-
     def rise(self, start: Evaluation, end: Evaluation | None) -> float:
         """Where the values differ by no more than their rounding, the gradients tell."""
         if end is None:
@@ -61,4 +52,4 @@ class Objective:
         rise = end.total - start.total
         if abs(rise) > OBJECTIVE_ROUNDING * (start.size + self.unit):
             return rise
-        return -self.fall(start.x, end.x, (start.gradient + end.gradient) / 2)
+        return -self.penalty.decrease(start.x, end.x, (start.gradient + end.gradient) / 2)

@@ -8,13 +8,11 @@ from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.convergence.stopping import Check
 from nimsparse.finite_sum.components import Overflow
-from nimsparse.finite_sum.inner import any_inner_solver
 from nimsparse.finite_sum.objective import Evaluation
 from nimsparse.finite_sum.stopping import ComponentTest
-from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement
 from nimsparse.solvers.contracting.oracle import Oracle, Point
-from nimsparse.subproblem.base import InnerSolver, NotDefinite
+from nimsparse.subproblem.base import NotDefinite
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,3 @@ class ComponentOracle(Oracle):
         assert isinstance(point, _Visited)
         self._stopping.accept_bound(lower_bound)
         return self._stopping.assess(point.evaluation)
-
-    def inner_solver(self, penalty: Penalty, name: str) -> InnerSolver:
-        return any_inner_solver(penalty, name)

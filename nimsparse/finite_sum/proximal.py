@@ -27,7 +27,7 @@ class ProximalMap(Penalty):
     diameter: float
     """Of the penalty's domain, in the 2-norm; infinite if none is known."""
 
-    separable = False
+    separable = compiled = False
 
     @classmethod
     def of(

@@ -128,7 +128,7 @@ class ComponentTest:
         target, w_newton = self.target(point), curvature.newton_point(point)
         step = w_newton - point.x
         mean_gradient = point.gradient + curvature.multiply(step) / 2
-        decrement = 2 * abs(self.objective.fall(point.x, w_newton, mean_gradient))
+        decrement = 2 * abs(self.penalty.decrease(point.x, w_newton, mean_gradient))
         gap = (
             self._refined_gap(point, curvature, w_newton, target)
             if decrement <= 2 * target

@@ -17,8 +17,10 @@ from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.auto import choose
 from nimsparse.solvers.base import Solver
+from nimsparse.solvers.costs import Shape
 
 
 def memory_rows(
@@ -77,6 +79,7 @@ def fit(
     multi_class: str | None = None,
     penalty_factor: Any = None,
     bounds: Any = None,
+    l1_norm: Norm | None = None,
     radius: float | None = None,
     norm: float = 2,
     solver: str | Solver = "auto",
@@ -134,6 +137,7 @@ def fit(
         multi_class=multi_class,
         penalty_factor=penalty_factor,
         bounds=bounds,
+        l1_norm=l1_norm,
         radius=radius,
         norm=norm,
         solver=solver,
@@ -166,6 +170,6 @@ def plan(X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, **key
     with threads(options.n_threads):
         rows, coding = memory_rows(X, y, options.loss, sample_weight, offset, options.index_base)
         task = FitProblem(rows, options, coding)
-        problem = next(task.problems(*options.strengths(task.total_weight)))
-        choice = choose(problem, options.solver)
-        return Plan(choice.solver.name, choice.reason, choice.solver.memory(problem))
+        shape = Shape.of(next(task.problems(*options.strengths(task.total_weight))))
+        choice = choose(shape, options.solver)
+        return Plan(choice.solver.name, choice.reason, choice.solver.memory(shape))

@@ -15,6 +15,7 @@ from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.objective.penalties.norm import NormPenalty
 
 NAMES_SHOWN = 8
 # A sum this small beside its terms is 0.
@@ -78,6 +79,14 @@ class FeaturePenalty:
             spread(self.upper, np.inf),
             spread(np.asarray(0.0), 1.0) == 1,
         )
+        if self.options.l1_norm is not None and l1:
+            columns = (
+                spread(np.arange(self.n_features, dtype=float), -1).reshape(n_outputs, -1).astype(np.int64)
+            )
+            places = (columns + self.n_features * np.arange(n_outputs)[:, None])[columns >= 0]
+            return NormPenalty(
+                **vars(penalty), norm=self.options.l1_norm, shape=(n_outputs, self.n_features), places=places
+            )
         radius, norm = self.options.radius, self.options.norm
         return penalty if radius is None or norm == np.inf else Ball.around(penalty, radius, norm)
 

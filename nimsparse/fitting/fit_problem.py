@@ -33,6 +33,7 @@ from nimsparse.objective.targets import regression_targets, require_weight
 from nimsparse.solvers import loop
 from nimsparse.solvers.auto import Choice, choose
 from nimsparse.solvers.base import Context, Step
+from nimsparse.solvers.costs import Shape
 
 Coding = AnyArray | np.dtype[Any]
 
@@ -83,7 +84,7 @@ class FitProblem:
             )
         if len(self.classes) > 2:
             self.multi_class = self.options.multi_class or (
-                "multinomial" if self.loss.name == "logistic" else "ovr"
+                "multinomial" if self.loss.has_probabilities else "ovr"
             )
 
     def _recoded(self, codes: Floats) -> RowSource:
@@ -116,7 +117,7 @@ class FitProblem:
             return
         for positive in self._present if self.multi_class else self._present[1:]:
             codes = np.where(np.arange(len(self._values)) == positive, 1.0, -1.0)
-            start = self.loss.best_margin(float(codes @ self._totals) / self.total_weight)
+            start = self.loss.link(float(codes @ self._totals) / self.total_weight)
             yield Problem(
                 self._recoded(codes),
                 self.loss,
@@ -129,7 +130,7 @@ class FitProblem:
         """A model of another loss or other classes says nothing of this problem, so it gives a cold start."""
         if self._last_fit is not None and model is self._last_fit[0]:
             return self._last_fit[1].copy()
-        if model is None or (model.loss, model.multi_class) != (self.loss.name, self.multi_class):
+        if model is None or (model.loss, model.multi_class) != (self.loss.spec, self.multi_class):
             return None
         if self.classes is not None and (
             model.classes is None or model.classes.tolist() != self.classes.tolist()
@@ -146,12 +147,12 @@ class FitProblem:
             intercepts -= intercepts.mean()
             if not (l1 or l2 or options.radius or options.bounds is not None):
                 weights -= weights.mean(axis=0)
-        settings = {"loss": self.loss.name, "l1": l1, "l2": l2, "total_weight": self.total_weight}
+        settings = {"loss": self.loss.spec, "l1": l1, "l2": l2, "total_weight": self.total_weight}
         settings |= options.settings
         if self._has_offset:
             settings["offset"] = True
         return Model(
-            loss=self.loss.name,
+            loss=self.loss.spec,
             n_features=self.column_map.n_features,
             columns=columns,
             weights=weights if self.multi_class else weights[0],
@@ -187,7 +188,7 @@ class FitProblem:
 
         for index, problem in enumerate(self.problems(l1, l2)):
             place = slice(index, index + problem.n_outputs)
-            choice, stopping = choose(problem, options.solver), StoppingTest(problem, options.tol)
+            choice, stopping = choose(Shape.of(problem), options.solver), StoppingTest(problem, options.tol)
             start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
             # Row state for every class at once would multiply the memory.
             carried = {} if self.multi_class == "ovr" else self._carried

@@ -10,10 +10,11 @@ import numpy as np
 
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.convergence.history import EpochRecord
-from nimsparse.errors import OptionError, warn
+from nimsparse.errors import OptionError, option, warn
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import thread_count
 from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.registry import solver_class
 
@@ -32,6 +33,7 @@ class FitOptions:
     multi_class: str | None = None
     penalty_factor: Any = None
     bounds: Any = None
+    l1_norm: Norm | None = None
     radius: float | None = None
     norm: float = 2
     solver: str | Solver = "auto"
@@ -70,7 +72,7 @@ class FitOptions:
             raise OptionError(f"class_weight needs a classification loss, not {self.loss!r}")
         if self.multi_class is not None:
             require_choice("multi_class", self.multi_class, ("multinomial", "ovr"))
-            if self.multi_class == "multinomial" and self.loss != "logistic":
+            if self.multi_class == "multinomial" and not loss.has_probabilities:
                 raise OptionError(f"multi_class='multinomial' needs the logistic loss, not {self.loss!r}")
             if not loss.classifies:
                 self._ignore("multi_class", None, f"by the {self.loss} loss, which has no classes")
@@ -85,6 +87,12 @@ class FitOptions:
                 require_number(name, getattr(self, name))
                 if self.C is not None or self.l1_ratio is not None:
                     raise OptionError(f"give {name}, or C with l1_ratio, but not both")
+        if self.l1_norm is not None:
+            if not isinstance(self.l1_norm, Norm):
+                raise OptionError(f"{option('l1_norm')} must be a nimsparse.Norm; got {self.l1_norm!r}")
+            for name in ("penalty_factor", "bounds", "radius"):
+                if getattr(self, name) is not None:
+                    raise OptionError(f"give {option('l1_norm')} or {option(name)}, but not both")
         if self.C is not None:
             require_number("C", self.C, above=True)
         if self.l1_ratio is not None:
@@ -149,6 +157,8 @@ class FitOptions:
         if self.bounds is not None:
             sides = (self.bounds.lb, self.bounds.ub) if hasattr(self.bounds, "lb") else self.bounds
             settings["bounds"] = [None if side in (-np.inf, np.inf) else side for side in map(_listed, sides)]
+        if self.l1_norm is not None:
+            settings["l1_norm"] = type(self.l1_norm).__name__
         if self.penalty_factor is not None:
             settings["penalty_factor"] = _listed(self.penalty_factor)
         if isinstance(self.class_weight, Mapping):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, option
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.linear import Model
@@ -35,9 +35,10 @@ def require_covariance(task: FitProblem, l1: float, l2: float) -> None:
         )
     if task.options.radius is not None or column_map.penalty(l1, l2).has_bounds:
         raise OptionError("standard errors need free weights; leave out the bounds or the radius")
-    if task.loss.name == "squared_hinge" and _kind(task) == "plain":
+    if not task.loss.is_likelihood and _kind(task) == "plain":
         raise OptionError(
-            "the squared hinge is no likelihood, so it has only sandwich standard errors; ask for 'sandwich'"
+            f"the {task.loss.name} loss is no likelihood, so it has only sandwich standard errors;"
+            f" use {option('covariance', 'sandwich')}"
         )
     size = column_map.size * (len(task.classes) if task.classes is not None and _is_joint(task) else 1)
     if size > MAX_WEIGHTS:
@@ -100,8 +101,8 @@ def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbou
     problem = replace(problem, extended=whitening.ill_conditioned)
     if _kind(task) == "sandwich":
         middle = problem.sum_at(w, "slope_products", root, whitening.ill_conditioned)
-    elif problem.loss.name == "squared":
-        middle = _noise_variance(problem, w, root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2)))
+    elif problem.loss.has_dispersion:
+        middle = _dispersion(problem, w, root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2)))
     else:
         middle = 1.0
     by_output = root.reshape(n_outputs, task.column_map.size, -1)
@@ -120,12 +121,12 @@ def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbou
     return (matrix + matrix.T) / 2
 
 
-def _noise_variance(problem: Problem, w: Floats, fitted: float) -> float:
-    """The residual sum of squares over its degrees of freedom; `fitted` is the trace of the hat matrix."""
+def _dispersion(problem: Problem, w: Floats, fitted: float) -> float:
+    """Pearson's statistic over its degrees of freedom; `fitted` is the trace of the hat matrix."""
     freedom = problem.total_weight - fitted
     if freedom < MIN_FREEDOM:
         raise DataError(
             f"standard errors need more rows than fitted weights; the rows count as {problem.total_weight:g}"
             f" and the weights as {fitted:.3g}"
         )
-    return 2 * problem.measure(w).loss_value * problem.total_weight / freedom
+    return problem.sum_at(w, "pearson") * problem.total_weight / freedom

@@ -10,18 +10,16 @@ from numpy.typing import NDArray
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.atomic import atomic_write
 from nimsparse.convergence.history import EpochRecord
-from nimsparse.errors import ModelFileError
+from nimsparse.errors import ModelFileError, OptionError
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.json_fields import NOTHING, damaged, decode, plain, take, take_array, take_float
-from nimsparse.model.linear import Model
+from nimsparse.model.linear import Model, loss_of
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
 
 FORMAT_NAME = "nimsparse-model"
 FORMAT_VERSION = 1
 # 'hinge', 'crammer_singer' and 'absolute' come only from LIBLINEAR's files.
-CLASSIFICATION_LOSSES = ("logistic", "squared_hinge", "hinge", "crammer_singer")
-REGRESSION_LOSSES = ("squared", "poisson", "absolute")
 # A 300 x 300 covariance is 2 MB of text; a larger one is left out, and its standard errors kept.
 COVARIANCE_ENTRY_LIMIT = 300 * 300
 LARGEST_INDEX = 2**63 - 1
@@ -68,11 +66,13 @@ def parse(text: bytes) -> Model:
     document = decode(text)
     _check_version(document)
     loss = take(document, "loss", str)
-    if loss not in CLASSIFICATION_LOSSES + REGRESSION_LOSSES:
+    try:
+        classifies = loss_of(loss).classifies
+    except OptionError:
         raise ModelFileError(
-            f"the loss {loss[:40]!r} is unknown; the file is damaged or from a newer nimsparse"
-        )
-    classes = _read_classes(take(document, "classes", dict)) if loss in CLASSIFICATION_LOSSES else None
+            f"the loss {loss[:40]!r} is unknown; the file is damaged, from a newer nimsparse, or needs register_loss"
+        ) from None
+    classes = _read_classes(take(document, "classes", dict)) if classifies else None
     many = classes is not None and len(classes) > 2
     outputs = len(classes) if classes is not None and many else 1
     multi_class = take(document, "multi_class", str, NOTHING)

@@ -16,9 +16,12 @@ from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
+from nimsparse.objective.losses.base import LogLinkLoss, Loss
+from nimsparse.objective.losses.registry import loss_named
 
 # Prediction spreads weights over all columns up to this many numbers (32 MB); beyond, it searches `columns`.
 DENSE_TABLE_LIMIT = 1 << 22
+PREDICTS_LIKE = {"hinge": "squared_hinge", "crammer_singer": "squared_hinge", "absolute": "squared"}
 NOT_GIVEN = -1
 
 
@@ -125,7 +128,7 @@ class Model:
     def predict_from_margins(self, margins: Floats) -> NDArray[Any]:
         if self.classes is None:
             with np.errstate(over="ignore"):
-                return np.exp(margins) if self.loss == "poisson" else margins
+                return loss_of(self.loss).inverse_link(margins)
         return self.classes[self.class_positions(margins)]
 
     def class_positions(self, margins: Floats) -> NDArray[np.intp]:
@@ -137,7 +140,7 @@ class Model:
         return np.array(self.tie_order)[margins[:, self.tie_order].argmax(axis=1)]
 
     def log_proba_from_margins(self, margins: Floats) -> Floats:
-        if self.loss != "logistic":
+        if not loss_of(self.loss).has_probabilities:
             raise OptionError(f"only the logistic loss gives probabilities; this model's is {self.loss}")
         if margins.ndim == 1:
             return -np.logaddexp(0.0, np.column_stack([margins, -margins]))
@@ -215,6 +218,11 @@ class Model:
         return slots
 
 
+def loss_of(spec: str) -> Loss:
+    """A model's loss, or for one that only LIBLINEAR fits, a loss that predicts in the same way."""
+    return loss_named(PREDICTS_LIKE.get(spec, spec))
+
+
 def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Floats:
     """Normal intervals that cover with probability `level`; a last axis holds the two ends.
 
@@ -229,8 +237,8 @@ def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Flo
 
 
 def usable_offsets(offset: Floats, loss: str) -> Mask:
-    """Those to predict with: the finite ones, and for Poisson the log of no exposure, whose mean is 0."""
-    return offset < np.inf if loss == "poisson" else np.isfinite(offset)
+    """Those to predict with: the finite ones, and under a log link the log of no exposure, whose mean is 0."""
+    return offset < np.inf if isinstance(loss_of(loss), LogLinkLoss) else np.isfinite(offset)
 
 
 def _checked_offset(offset: ArrayLike, shape: tuple[int, ...], loss: str) -> Floats:

@@ -10,6 +10,7 @@ from nimsparse._utils.checks import require_choice
 from nimsparse.data.blocks import Block
 from nimsparse.errors import DataError, OptionError
 from nimsparse.model.linear import Model
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.losses.registry import loss_named
 
 
@@ -17,7 +18,7 @@ from nimsparse.objective.losses.registry import loss_named
 class Score:
     name: str
     title: str
-    losses: tuple[str, ...]
+    suits: Callable[[Loss], bool]
     measure: Callable[[Model, Floats, Block], float]
     """Of a model, its margins and the rows, whose class labels are positions in the model's classes."""
     larger_is_better: bool = False
@@ -29,7 +30,7 @@ def _mean(values: Floats | Mask, rows: Block) -> float:
 
 def _log_loss(model: Model, margins: Floats, rows: Block) -> float:
     if margins.ndim == 1:
-        return _mean(loss_named("logistic").kernel.evaluate(2 * rows.y - 1, margins)[0], rows)
+        return _mean(loss_named(model.loss).kernel.evaluate(2 * rows.y - 1, margins)[0], rows)
     return -_mean(model.log_proba_from_margins(margins)[np.arange(rows.n_rows), rows.y.astype(np.intp)], rows)
 
 
@@ -52,7 +53,7 @@ def _auc(model: Model, margins: Floats, rows: Block) -> float:
         )
     if margins.ndim == 1:
         return _area(margins, rows.y == 1, weights)
-    ranked_by = model.log_proba_from_margins(margins) if model.loss == "logistic" else margins
+    ranked_by = model.log_proba_from_margins(margins) if loss_named(model.loss).has_probabilities else margins
     return float(np.mean([_area(ranked_by[:, k], rows.y == k, weights) for k in present]))
 
 
@@ -68,23 +69,27 @@ def _deviance(model: Model, margins: Floats, rows: Block) -> float:
     return 2 * _mean(loss_named(model.loss).kernel.evaluate(rows.y, margins)[0], rows)
 
 
-# A loss's default is the first score that suits it.
 SCORES = {
     score.name: score
     for score in (
-        Score("log_loss", "Log loss", ("logistic",), _log_loss),
-        Score("accuracy", "Accuracy", ("logistic", "squared_hinge"), _accuracy, larger_is_better=True),
-        Score("auc", "AUC", ("logistic", "squared_hinge"), _auc, larger_is_better=True),
-        Score("deviance", "Deviance", ("poisson",), _deviance),
-        Score("squared_error", "Squared error", ("squared", "poisson", "logistic"), _squared_error),
+        Score("log_loss", "Log loss", lambda loss: loss.has_probabilities, _log_loss),
+        Score("accuracy", "Accuracy", lambda loss: loss.classifies, _accuracy, larger_is_better=True),
+        Score("auc", "AUC", lambda loss: loss.classifies, _auc, larger_is_better=True),
+        Score("deviance", "Deviance", lambda loss: not (loss.classifies or loss.quadratic), _deviance),
+        Score(
+            "squared_error",
+            "Squared error",
+            lambda loss: loss.has_probabilities or not loss.classifies,
+            _squared_error,
+        ),
     )
 }
 
 
 def score_for(name: str | None, loss: str) -> Score:
-    suited = [score.name for score in SCORES.values() if loss in score.losses]
+    suited = [score.name for score in SCORES.values() if score.suits(loss_named(loss))]
     if name is None:
-        return SCORES[suited[0]]
+        return SCORES[loss_named(loss).default_score]
     require_choice("score", name, SCORES)
     if name not in suited:
         raise OptionError(f"the score {name!r} does not suit the {loss} loss; use {' or '.join(suited)}")

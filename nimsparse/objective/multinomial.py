@@ -13,7 +13,7 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.native._pool import threads_for
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.losses.builtin import Poisson
 from nimsparse.objective.problem import Problem
 from nimsparse.objective.row_terms import RowTerms, products
 
@@ -89,7 +89,7 @@ class Softmax(RowTerms):
         duals[self.labels] = 1 - others
         # Term by term, that divergence is the Poisson loss of q at log p, above its minimum.
         log_probabilities = self.margins - self.log_total
-        terms = loss_named("poisson").kernel.evaluate(duals.ravel(), log_probabilities.ravel())[0]
+        terms = Poisson.kernel.evaluate(duals.ravel(), log_probabilities.ravel())[0]
         duals[self.labels] = -others
         return duals, float(terms.reshape(duals.shape).sum(axis=0) @ self.row_weights)
 

@@ -15,7 +15,7 @@ from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
 from nimsparse.objective._measure import measure
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.row_terms import RowTerms, ScalarTerms
 

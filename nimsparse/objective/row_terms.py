@@ -10,7 +10,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 
 # A Newton step that changes a row's slope by more than this share is outrunning the row's quadratic model.
 ESCAPING = 0.5
@@ -212,6 +212,12 @@ class ScalarTerms(RowTerms):
     def feasible(self, duals: Floats) -> tuple[Floats, float]:
         gaps = self.loss.kernel.gaps(self.block.y, self.margins[0], self.loss_value, duals[0])
         return duals, float(self.row_weights @ gaps)
+
+    def pearson(self) -> float:
+        """The sum of squared residuals, each over its variance at a dispersion of 1."""
+        margins = self.margins[0]
+        information = self.loss.kernel.evaluate(self.loss.inverse_link(margins), margins)[2]
+        return float(self.row_weights @ (self.slopes[0] ** 2 / information))
 
     def can_escape(self) -> Mask:
         return self.loss.is_monotone(self.block.y)[None]

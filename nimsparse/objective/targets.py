@@ -9,7 +9,7 @@ from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource, total
 from nimsparse.errors import DataError
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Targets
 
 # Below this the squares of the targets, times a tolerance, are lost to underflow.
@@ -19,11 +19,13 @@ SMALLEST_TARGET = 1e-130
 def _weighted_sums(loss: Loss, block: Block) -> Floats:
     def sums(piece: Block) -> Floats:
         weights = piece.row_weights(1.0)
-        y = np.where(weights > 0, piece.y, 0.0)
-        if loss.nonnegative_targets and y.min() < 0:
-            row = piece.first_row + int(y.argmin())
-            raise DataError(f"y[{row}] is {y.min():g}, but the {loss.name} loss needs targets of at least 0")
-        least = 0.0 if loss.minimum is None else weights @ loss.minimum(y)
+        y = np.where(weights > 0, piece.y, 1.0)
+        if not (valid := loss.valid_targets(y)).all():
+            row = int(valid.argmin())
+            raise DataError(
+                f"y[{piece.first_row + row}] is {y[row]:g}, but the {loss.name} loss needs {loss.target_range}"
+            )
+        least = weights @ loss.minimum(y)
         offset = 0.0 if piece.offset is None else weights @ piece.offset
         return np.array([weights.sum(), weights @ y, weights @ np.abs(y), offset, least])
 
@@ -55,7 +57,7 @@ def regression_targets(rows: RowSource, loss: Loss, fit_intercept: bool) -> Targ
     mean, size, offset, least = (part / total_weight for part in sums)
     if 0 < size < SMALLEST_TARGET:
         raise DataError("the targets are so small that the loss underflows; rescale them")
-    margin = loss.best_margin(mean)
+    margin = loss.link(mean)
     losses = (
         rows.reduce(partial(_losses_at, loss, [margin] if fit_intercept else [margin, 0.0])) / total_weight
     )

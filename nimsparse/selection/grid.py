@@ -112,10 +112,9 @@ def _pull(task: FitProblem, vectors: Floats | None) -> _Pull:
             if not np.isfinite(measured.loss_value + measured.gradient.sum()):
                 problem.require_finite_rows()
                 raise DataError(TOO_LARGE)
-            room = np.where(measured.gradient < 0, w < penalty.upper, w > penalty.lower)
-            movable = room & (penalty.l1 > 0)
-            pulls, factors = np.abs(measured.gradient[movable]), penalty.l1[movable]
-            threshold = max(threshold, float((pulls / factors).max(initial=0.0)))
+            movable = penalty.movable(w, measured.gradient)
+            pulls, factors = measured.gradient[movable], penalty.l1[movable]
+            threshold = max(threshold, penalty.zeroing_strength(w, measured.gradient))
             if measured.loss_value > 0:
                 # By convexity, weights gain at most sum_j pull_j^2 / (2 l2_j).
                 gain = float((pulls**2 / factors).sum()) / 2

@@ -1,12 +1,12 @@
 """Choose a solver from the shape of the problem, and hold any solver to what it can do."""
 
+import math
 from dataclasses import dataclass
 
-from nimsparse.errors import MemoryLimitError, OptionError
+from nimsparse.errors import MemoryLimitError, OptionError, option
 from nimsparse.native.machine import SMALL_BYTES, available_memory, format_bytes, require_memory
-from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Solver
-from nimsparse.solvers.costs import FitCosts
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
 from nimsparse.solvers.nim.solver import NIM
 from nimsparse.solvers.registry import by_name
@@ -17,6 +17,12 @@ ALWAYS_DENSE = 200
 LEFT_FREE = 0.5
 # No wide fit is expected to take more passes than this, so a dearer NIM is neither run nor kept ready.
 MAX_FALLBACK_PASSES = 3000
+# What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
+NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 8
+# Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
+CG_PASSES, MAX_CG_PASSES = 30, 300
+# Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.
+DUAL_STIFFNESS = 4
 
 
 @dataclass(frozen=True)
@@ -25,65 +31,81 @@ class Choice:
     reason: str
 
 
-def _fits(solver: Solver, problem: Problem, left_free: float = 0.0) -> bool:
-    size, budget = solver.memory(problem), problem.rows.memory_budget
-    if budget is not None:
-        return size <= budget
+def _fits(solver: Solver, shape: Shape, left_free: float = 0.0) -> bool:
+    size = solver.memory(shape)
+    if shape.memory_budget is not None:
+        return size <= shape.memory_budget
     return size < SMALL_BYTES or size <= (1 - left_free) * available_memory()
 
 
-def _wide_choice(problem: Problem, costs: FitCosts) -> tuple[Solver, float, str]:
-    """The best solver that needs no Hessian, its price, and what speaks for it."""
+def _wide_choice(shape: Shape) -> tuple[Solver, str]:
+    """The best solver that needs no Hessian, and what speaks for it."""
 
     def able(name: str) -> Solver | None:
         solver = by_name(name)
-        return solver if solver.refusal(problem) is None and _fits(solver, problem) else None
+        return solver if solver.refusal(shape) is None and _fits(solver, shape) else None
 
-    if problem.penalty.has_l1 and (solver := able("working-set")):
-        return solver, costs.working_set, "l1 keeps most of them at zero"
-    if problem.penalty.smooth and (solver := able("dual-cd")) and costs.dual_cd <= costs.newton_cg:
-        merit = "there are fewer rows than columns" if costs.few_rows else "l2 is strong beside each row"
-        return solver, costs.dual_cd, merit
-    merit = "products with it need only passes over the rows"
-    return by_name("newton-cg"), costs.newton_cg, merit
+    if shape.penalty.has_l1 and (solver := able("working-set")):
+        return solver, "l1 keeps most of them at zero"
+    if shape.penalty.smooth and (solver := able("dual-cd")):
+        if shape.n_rows < shape.n_columns:
+            return solver, "there are fewer rows than columns"
+        if shape.stiffness <= DUAL_STIFFNESS:
+            return solver, "l2 is strong beside each row"
+    return by_name("newton-cg"), "products with it need only passes over the rows"
 
 
-def automatic(problem: Problem) -> Choice:
-    dense, weights = NIM(), f"{problem.size:,} weights"
-    if problem.size <= ALWAYS_DENSE and _fits(dense, problem):
-        return Choice(dense, f"{weights} are few enough for a dense Hessian")
-    costs = FitCosts(problem)
-    solver, price, merit = _wide_choice(problem, costs)
-    passes = costs.nim / costs.one_pass
-    if passes > MAX_FALLBACK_PASSES or not _fits(dense, problem, LEFT_FREE):
-        size = format_bytes(8 * problem.size**2)
-        return Choice(solver, f"a dense Hessian of {weights} would take {size}, and {merit}")
-    if costs.nim <= price:
-        return Choice(dense, f"{weights} are few enough for a dense Hessian")
+def _nim_passes(shape: Shape) -> float:
+    """The price of a fit by NIM, in passes of a wide solver."""
+    hessian = shape.hessian_cycles(sampled=True) * (SOFTMAX_FACTOR if shape.n_outputs > 1 else 1)
+    if shape.loss.quadratic:
+        return 2 + (hessian + 2 * shape.solve_cycles) / shape.pass_cycles
+    solves = NIM_SOLVES / (1 if shape.penalty.smooth else 2)
+    return NIM_PASSES + (NIM_HESSIANS * hessian + solves * shape.solve_cycles) / shape.pass_cycles
+
+
+def automatic(shape: Shape) -> Choice:
+    dense, weights = NIM(), f"{shape.size:,} weights"
+    narrow = Choice(dense, f"{weights} are few enough for a dense Hessian")
+    if not shape.penalty.compiled or (shape.size <= ALWAYS_DENSE and _fits(dense, shape)):
+        return narrow
+    (solver, merit), passes = _wide_choice(shape), _nim_passes(shape)
+    if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
+        return Choice(
+            solver, f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
+        )
+    # A wrong guess costs at most about a factor of 2, since NIM takes over once its price has been spent.
+    expected = min(CG_PASSES * math.sqrt(1 + shape.stiffness), MAX_CG_PASSES)
+    # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
+    hard = not shape.penalty.smooth or shape.packs_rows
+    if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
+        return narrow
     fallback = Fallback(first=solver, second=dense, passes=passes)
     return Choice(fallback, f"a dense Hessian of {weights} would be slow, and {merit}")
 
 
-def _advice(problem: Problem, refused: Solver) -> str:
-    other = automatic(problem).solver.name
-    return f"; use solver='auto', which would run {other!r}" if other != refused.name else ""
+def _advice(shape: Shape, refused: Solver) -> str:
+    other = automatic(shape).solver.name
+    return f"; use {option('solver', 'auto')}, which would run {other!r}" if other != refused.name else ""
 
 
-def choose(problem: Problem, wanted: str | Solver) -> Choice:
+def choose(shape: Shape, wanted: str | Solver) -> Choice:
     """The solver to run. One that cannot solve the problem is refused, and the message names one that can."""
     if wanted == "auto":
-        choice = automatic(problem)
+        choice = automatic(shape)
     else:
         choice = Choice(by_name(wanted) if isinstance(wanted, str) else wanted, "asked for")
-    solver, rows = choice.solver, problem.rows
-    refusal = solver.refusal(problem)
+    solver = choice.solver
+    refusal = solver.refusal(shape)
+    if solver.needs_curvature and not shape.loss.smooth:
+        refusal = f"the {shape.loss.name} loss has no curvature"
     if refusal:
         raise OptionError(
-            f"the solver {solver.name!r} cannot solve this problem: {refusal}{_advice(problem, solver)}"
+            f"the solver {solver.name!r} cannot solve this problem: {refusal}{_advice(shape, solver)}"
         )
-    purpose = f"the solver {solver.name!r} on {rows.n_rows:,} rows and {problem.size:,} weights"
+    purpose = f"the solver {solver.name!r} on {shape.n_rows:,} rows and {shape.size:,} weights"
     try:
-        require_memory(solver.memory(problem), purpose, budget=rows.memory_budget)
+        require_memory(solver.memory(shape), purpose, budget=shape.memory_budget)
     except MemoryLimitError as error:
-        raise MemoryLimitError(f"{error}{_advice(problem, solver)}") from None
+        raise MemoryLimitError(f"{error.template}{_advice(shape, solver)}") from None
     return choice

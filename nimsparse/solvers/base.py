@@ -11,6 +11,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Problem
+from nimsparse.solvers.costs import Shape
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,16 @@ class Context:
 class Solver(ABC):
     name: ClassVar[str]
     default_epochs: ClassVar[int] = 1000
+    needs_curvature: ClassVar[bool] = True
     finds_bad_values: ClassVar[bool] = False
     """True if its first pass notices NaN and infinity in X, which spares a pass before it."""
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, shape: Shape) -> str | None:
         """Why this solver cannot solve the problem, if it cannot."""
         return None
 
     @abstractmethod
-    def memory(self, problem: Problem) -> int:
+    def memory(self, shape: Shape) -> int:
         """The bytes that a run takes beside the rows. Row state counts only if the rows are in memory."""
 
     @abstractmethod

@@ -1,100 +1,90 @@
-"""Rough prices of whole fits, in processor cycles, by which `auto` chooses."""
+"""The plain shape of a problem, and rough prices of work on it in processor cycles.
+
+The prices were fitted to profiles on a Xeon with AVX-512. They choose solvers and batch sizes, never answers.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
+from nimsparse.objective.losses.base import Loss
+from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
-from nimsparse.solvers.nim_costs import CYCLES_PER_SCATTERED_PAIR, PACKED_PAIRS_PER_CYCLE, NimCosts
 
+ROW_CYCLES, ENTRY_CYCLES, STREAMED_ENTRY_CYCLES = 40, 3, 5
+# For each pair of a row's entries: scattered into a Hessian in the second cache or beyond it, or packed for BLAS.
+SCATTERED_PAIR_CYCLES, UNCACHED_PAIR_CYCLES, PACKED_PAIR_CYCLES = 1.5, 4, 1 / 12
+CACHED_WEIGHTS = 700
+# Python's share of a pass and of a solve, and the vector work for each weight or entry of the Hessian.
+PASS_CYCLES, SOLVE_CYCLES, NUMBER_CYCLES = 150_000, 400_000, 30
+# A cluster's round trip, about 25 ms, and each number that it ships.
+ROUND_CYCLES, SHIPPED_NUMBER_CYCLES = 6e7, 80
 # Norms take a copy of the rows, and lengths only two look-ups each.
-SAMPLED_ROWS, SAMPLED_LENGTHS = 256, 16_384
-
-# What a NIM fit takes. Lagged curvature keeps the Hessian's work to about two passes. Solves under l1
-# or bounds are priced at two factorisations each, but are half as many.
-NIM_PASSES, NIM_HESSIANS, NIM_SOLVES = 6, 2.5, 8
-# The blocks of a softmax's Hessian take this many times their pairs' price (measured on dna and letter).
-SOFTMAX_FACTOR = 8
-# A Hessian of more bytes than this leaves the second cache, and a scattered update then waits for memory.
-CACHED_HESSIAN, UNCACHED_FACTOR = 4e6, 2.5
-
-# Beside its entries, a pass of a wide solver pays for Python, for its vectors, and for fetching the rows.
-PASS_OVERHEAD_CYCLES, CYCLES_PER_WEIGHT = 150_000, 30
-STREAMED_CYCLES_PER_ENTRY, ROUND_TRIP_CYCLES, SHIPPED_CYCLES_PER_NUMBER = 5, 1e8, 50
-# Dual ascent takes about LEAST + SLOPE * stiffness epochs, each a pass and an equation for every row.
-DUAL_MIN_EPOCHS, DUAL_SLOPE, DUAL_CYCLES_PER_ROW = 8, 10, 120
-# With fewer rows than this share of the columns, the rows' own angles bound the epochs, whatever the penalty.
-FEW_ROWS, FEW_ROWS_EPOCHS = 0.75, 60
-# Under l1 few rows also bound the number of non-zero weights.
-FEW_ROWS_SAVING = 3
-# CG takes about LEAST + SLOPE * sqrt(stiffness) passes, up to MOST; l1, bounds and balls take several times that.
-CG_MIN_PASSES, CG_SLOPE, CG_MAX_PASSES, FACE_FACTOR = 15, 30, 300, 3
-# The same for the working set, whose Newton steps also have a fixed price.
-SET_MIN_PASSES, SET_SLOPE, SET_MAX_PASSES, SET_OVERHEAD_CYCLES = 20, 80, 400, 3e7
-# Columns that are this full mostly correlate, which slows every method but a dense Hessian.
-DENSE_SHARE, CORRELATED_FACTOR = 0.1, 2
+SAMPLED_NORMS, SAMPLED_LENGTHS = 256, 16_384
 
 
-def _row_sums(pair_cycles: float, block: Block) -> Floats:
-    """The rows' count, Hessian cycles, squared norms and targets, each summed from evenly spaced rows."""
+def _pair_cycles(size: int, n_columns: int, lengths: Floats | float) -> float:
+    """A row's price in the Hessian, averaged over rows of these lengths: a few long ones can hold most pairs."""
+    scattered = (SCATTERED_PAIR_CYCLES if size <= CACHED_WEIGHTS else UNCACHED_PAIR_CYCLES) * np.square(
+        lengths
+    )
+    return float(np.minimum(scattered, PACKED_PAIR_CYCLES * n_columns**2).mean()) / 2
+
+
+def row_sums(size: int, block: Block) -> Floats:
+    """The rows' count, price in the Hessian, squared norms and targets, each summed from evenly spaced rows."""
 
     def spaced(most: int) -> Integers:
         return np.arange(0, block.n_rows, -(-block.n_rows // most))
 
-    cycles = block.n_columns**2 / 2 / PACKED_PAIRS_PER_CYCLE
-    if not block.is_dense:
-        # Priced row by row, since a few long rows can hold most of the pairs.
-        rows = spaced(SAMPLED_LENGTHS)
-        lengths = (block.X.indptr[rows + 1] - block.X.indptr[rows]).astype(float)
-        cycles = float(np.minimum(pair_cycles * lengths**2 / 2, cycles).mean())
-    sample = block if block.n_rows <= SAMPLED_ROWS else block.take(spaced(SAMPLED_ROWS))
+    rows = spaced(SAMPLED_LENGTHS)
+    lengths = block.n_columns if block.is_dense else 1.0 * (block.X.indptr[rows + 1] - block.X.indptr[rows])
+    sample = block if block.n_rows <= SAMPLED_NORMS else block.take(spaced(SAMPLED_NORMS))
     with np.errstate(over="ignore", invalid="ignore"):
-        return block.n_rows * np.array([1, cycles, sample.squared_norms().mean(), block.y.mean()])
+        means = _pair_cycles(size, block.n_columns, lengths), sample.squared_norms().mean(), block.y.mean()
+        return block.n_rows * np.array([1, *means])
 
 
 @dataclass(frozen=True)
-class FitCosts:
-    problem: Problem
+class Shape:
+    """All that choosing a solver and planning its memory need to know. It holds no rows."""
 
-    @cached_property
-    def one_pass(self) -> float:
-        problem, rows = self.problem, self.problem.rows
-        cycles = NimCosts(problem).gradient_pass + PASS_OVERHEAD_CYCLES + CYCLES_PER_WEIGHT * problem.size
-        if not rows.local:
-            return cycles + ROUND_TRIP_CYCLES
-        return cycles if rows.in_memory else cycles + STREAMED_CYCLES_PER_ENTRY * rows.n_entries
+    n_rows: int
+    n_columns: int
+    n_entries: int
+    n_outputs: int
+    size: int
+    loss: Loss
+    penalty: Penalty
+    """Only its kind and strength count, so it may be one on fewer weights."""
+    in_memory: bool
+    memory_budget: int | None = None
+    local: bool = True
+    concurrency: int = 1
+    sampled: Callable[[], Floats] | None = None
+    """Gives `row_sums`. Without it the rows are taken to be of one length, and hard."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        rows, sums_of = problem.rows, partial(row_sums, problem.size)
+        sizes = rows.n_rows, rows.n_columns, rows.n_entries, problem.n_outputs, problem.size
+        place = rows.in_memory, rows.memory_budget, rows.local, rows.concurrency
+        # A cluster's `sample` is a handful of rows, so there every partition is asked.
+        sampled = (lambda: sums_of(rows.sample())) if rows.local else partial(rows.reduce, sums_of)
+        return cls(*sizes, problem.loss, problem.penalty, *place, sampled)
 
     @cached_property
     def _row_means(self) -> Floats:
-        """A cluster's `sample` is a handful of rows, so there every partition is asked."""
-        rows, uncached = self.problem.rows, 8 * self.problem.size**2 > CACHED_HESSIAN
-        sums_of = partial(_row_sums, CYCLES_PER_SCATTERED_PAIR * (UNCACHED_FACTOR if uncached else 1))
-        sums = sums_of(rows.sample()) if rows.local else rows.reduce(sums_of)
+        if self.sampled is None:
+            return np.array([self.mean_row_cycles, math.inf, 1.0])
+        sums = self.sampled()
         return sums[1:] / sums[0]
-
-    @cached_property
-    def hessian(self) -> float:
-        problem, per_row = self.problem, float(self._row_means[0])
-        blocks = 1 if problem.n_outputs == 1 else SOFTMAX_FACTOR * math.comb(problem.n_outputs + 1, 2)
-        return problem.rows.n_rows * per_row * blocks
-
-    @cached_property
-    def nim(self) -> float:
-        problem = self.problem
-        solve = NimCosts(problem).solve + SHIPPED_CYCLES_PER_NUMBER * problem.size**2 * (
-            not problem.rows.local
-        )
-        if problem.loss.quadratic:
-            return 2 * (self.one_pass + solve) + self.hessian
-        return (
-            NIM_PASSES * self.one_pass
-            + NIM_HESSIANS * self.hessian
-            + NIM_SOLVES * solve / (1 if problem.penalty.smooth else 2)
-        )
 
     @property
     def mean_squared_norm(self) -> float:
@@ -102,39 +92,41 @@ class FitCosts:
 
     @cached_property
     def stiffness(self) -> float:
-        """How far one row's loss can outweigh the penalty along that row, for weights of about 1."""
-        problem, penalty = self.problem, self.problem.penalty
-        strength, curvature = float(penalty.l2.max()), problem.loss.curvature_bound
-        if not penalty.smooth:
-            strength = max(strength, float(penalty.l1.max()), penalty.bounded / problem.rows.n_rows)
-        if curvature == math.inf:
-            curvature = float(self._row_means[2])
-        stiffness = (
-            curvature * self.mean_squared_norm / problem.rows.n_rows / strength if strength else math.inf
-        )
+        """How far one row's curvature outweighs the penalty along that row: a condition number over n."""
+        penalty, curvature = self.penalty, self.loss.max_curvature
+        strength = max(float(penalty.l2.max()), float(penalty.l1.max()), penalty.bounded / self.n_rows)
+        curvature = curvature if curvature < math.inf else float(self._row_means[2])
+        stiffness = curvature * self.mean_squared_norm / self.n_rows / strength if strength else math.inf
         return stiffness if stiffness >= 0 else math.inf
 
-    @property
-    def few_rows(self) -> bool:
-        return self.problem.rows.n_rows < FEW_ROWS * self.problem.rows.n_columns
-
-    def _passes(self, count: float) -> float:
-        rows = self.problem.rows
-        correlated = rows.n_entries > DENSE_SHARE * rows.n_rows * rows.n_columns and not self.few_rows
-        return count * self.one_pass * (CORRELATED_FACTOR if correlated else 1)
+    @cached_property
+    def mean_row_cycles(self) -> float:
+        """The price in the Hessian of a row of mean length."""
+        return _pair_cycles(self.size, self.n_columns, self.n_entries / self.n_rows)
 
     @property
-    def dual_cd(self) -> float:
-        epochs = DUAL_MIN_EPOCHS + DUAL_SLOPE * self.stiffness
-        epoch = 1 + DUAL_CYCLES_PER_ROW * self.problem.rows.n_rows / self.one_pass
-        return self._passes(epoch * (min(epochs, FEW_ROWS_EPOCHS) if self.few_rows else epochs))
+    def packs_rows(self) -> bool:
+        return self.mean_row_cycles >= PACKED_PAIR_CYCLES * self.n_columns**2 / 2
 
     @property
-    def newton_cg(self) -> float:
-        passes = min(CG_MIN_PASSES + CG_SLOPE * math.sqrt(self.stiffness), CG_MAX_PASSES)
-        return self._passes(passes * (1 if self.problem.penalty.smooth else FACE_FACTOR))
+    def gradient_cycles(self) -> float:
+        return self.n_outputs * (ROW_CYCLES * self.n_rows + ENTRY_CYCLES * self.n_entries)
+
+    def hessian_cycles(self, sampled: bool = False) -> float:
+        row = float(self._row_means[0]) if sampled else self.mean_row_cycles
+        return self.n_rows * row * math.comb(self.n_outputs + 1, 2)
 
     @property
-    def working_set(self) -> float:
-        passes = min(SET_MIN_PASSES + SET_SLOPE * math.sqrt(self.stiffness), SET_MAX_PASSES)
-        return SET_OVERHEAD_CYCLES + self._passes(passes / (FEW_ROWS_SAVING if self.few_rows else 1))
+    def pass_cycles(self) -> float:
+        """Of a gradient or a Hessian product, with the overheads of the rows' source."""
+        fetching = (
+            0 if self.in_memory else STREAMED_ENTRY_CYCLES * self.n_entries if self.local else ROUND_CYCLES
+        )
+        return self.gradient_cycles + PASS_CYCLES + NUMBER_CYCLES * self.size + fetching
+
+    @property
+    def solve_cycles(self) -> float:
+        """Of a dense Newton step. Under l1 or bounds it takes about two factorisations."""
+        cycles = PACKED_PAIR_CYCLES * self.size**3 / 6 + NUMBER_CYCLES * self.size**2
+        shipping = 0 if self.local else ROUND_CYCLES + SHIPPED_NUMBER_CYCLES * self.size**2
+        return SOLVE_CYCLES + cycles * (1 if self.penalty.smooth else 2) + shipping

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import Shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,8 +20,8 @@ class Fallback(Solver):
         for inherited in ("name", "default_epochs", "finds_bad_values"):
             object.__setattr__(self, inherited, getattr(self.first, inherited))
 
-    def memory(self, problem: Problem) -> int:
-        return max(self.first.memory(problem), self.second.memory(problem))
+    def memory(self, shape: Shape) -> int:
+        return max(self.first.memory(shape), self.second.memory(shape))
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         epoch, w = 0.0, context.start

@@ -30,6 +30,7 @@ from nimsparse.native._pool import pool_size
 from nimsparse.native.machine import available_memory, format_bytes, require_memory
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.problem import Problem
+from nimsparse.solvers import costs
 from nimsparse.solvers.auto import automatic, choose
 from nimsparse.solvers.base import Solver
 from nimsparse.streaming.limit import Limit, resident_bytes
@@ -150,7 +151,7 @@ class MemoryPlan:
         classifies = loss_named(options.loss).classifies
         self._n_classes = max(n_classes, 2) if classifies else 2
         n_vectors = self._n_classes if self._n_classes > 2 else 1
-        multinomial = options.loss == "logistic" and options.multi_class != "ovr"
+        multinomial = loss_named(options.loss).has_probabilities and options.multi_class != "ovr"
         self._n_outputs = n_vectors if multinomial else 1
         self._size = (shape.n_columns + 1) * self._n_outputs
         # Bounds and factors for each feature are among the model's settings.
@@ -194,8 +195,9 @@ class MemoryPlan:
         problem = self._problem = self._problem or self._outline_problem()
         problem.rows.in_memory = in_memory
         problem.rows.memory_budget = budget if wanted == "auto" else UNLIMITED
-        solver = automatic(problem).solver if wanted == "auto" else choose(problem, wanted).solver
-        return max(solver.memory(problem), self._covariance_bytes, MIN_SOLVER_BYTES)
+        shape = costs.Shape.of(problem)
+        solver = automatic(shape).solver if wanted == "auto" else choose(shape, wanted).solver
+        return max(solver.memory(shape), self._covariance_bytes, MIN_SOLVER_BYTES)
 
     def _block_bytes(self, n_rows: Any, n_entries: Any, copies: float) -> Any:
         return copies * ENTRY_BYTES * n_entries + (ROW_BYTES + MARGIN_BYTES * self._n_outputs) * n_rows

@@ -8,7 +8,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.subproblem.active_set import ActiveSet
-from nimsparse.subproblem.base import DAMPING, InnerSolver, NotDefinite, Quadratic, decrease_along
+from nimsparse.subproblem.base import DAMPING, InnerSolver, NotDefinite, Quadratic
 from nimsparse.subproblem.fgm import FGM
 from nimsparse.subproblem.round_ball import EPSILON, LAST_STEP, cholesky_solve, step_in_round_ball
 
@@ -91,7 +91,7 @@ class BallSolver(InnerSolver):
         """Where the dual's two tangents cross. It finds a jump in the norm at once, and bisects a slope."""
         ball = self.ball
         middle = _recentred(quadratic, (outside.w + inside.w) / 2)
-        fall = decrease_along(ball, inside.w, outside.w, middle.gradient)
+        fall = ball.decrease(inside.w, outside.w, middle.gradient)
         crossing = fall / (outside.overshoot - inside.overshoot) / ball.radius**ball.norm
         low, high = outside.multiplier, inside.multiplier
         return crossing if low < crossing < high else (low + high) / 2

@@ -38,7 +38,7 @@ class Quadratic:
     def decrease(self, penalty: Penalty, w: Floats) -> float:
         """How far the model plus the penalty falls from the centre to `w`."""
         step = w - self.centre
-        return decrease_along(penalty, self.centre, w, self.gradient + self.hessian @ step / 2)
+        return penalty.decrease(self.centre, w, self.gradient + self.hessian @ step / 2)
 
     def without(self, eliminated: Mask) -> tuple["Quadratic", Callable[[Floats], Floats]]:
         """Minimise out some unpenalised weights. For an intercept this centres the columns.
@@ -68,12 +68,6 @@ class Quadratic:
         return Quadratic(
             hessian, self.gradient[kept] - edge.T @ drift, self.centre[kept], self.damping[kept]
         ), restore
-
-
-def decrease_along(penalty: Penalty, start: Floats, end: Floats, mean_gradient: Floats) -> float:
-    """The fall of penalty + a function with this mean gradient, summed so that a tiny fall keeps its digits."""
-    fall = (start - end) @ (mean_gradient + penalty.l2 * (start + end) / 2)
-    return float(fall + penalty.l1 @ (np.abs(start) - np.abs(end)) if penalty.has_l1 else fall)
 
 
 class InnerSolver(ABC):

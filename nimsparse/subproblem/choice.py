@@ -1,5 +1,6 @@
 """Which inner solver suits which penalty."""
 
+from nimsparse.errors import option
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.subproblem.active_set import ActiveSet
@@ -8,20 +9,24 @@ from nimsparse.subproblem.base import InnerSolver
 from nimsparse.subproblem.cg import CG
 from nimsparse.subproblem.cholesky import Cholesky
 from nimsparse.subproblem.fgm import FGM
+from nimsparse.subproblem.proximal_newton import ProximalNewton
 
 _SOLVERS: dict[str, type[InnerSolver]] = {"cholesky": Cholesky, "cg": CG, "fgm": FGM, "active-set": ActiveSet}
 INNER_NAMES = ("auto", *_SOLVERS)
 
 
 def inner_refusal(name: str, penalty: Penalty) -> str | None:
+    advice = f"use {option('inner', 'fgm')} or {option('inner', 'auto')}"
     if name in ("cholesky", "cg") and not penalty.smooth:
-        return f"the inner solver {name!r} takes only l2, without bounds or a ball; use 'fgm' or 'auto'"
+        return f"the inner solver {name!r} takes only l2, without bounds or a ball; {advice}"
     if name == "active-set" and not penalty.separable:
-        return f"the inner solver {name!r} takes no ball of the 1- or 2-norm; use 'fgm' or 'auto'"
+        return f"the inner solver {name!r} takes no ball of the 1- or 2-norm; {advice}"
     return None
 
 
 def inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
+    if not penalty.compiled:
+        return ProximalNewton(penalty)
     if name == "auto" and isinstance(penalty, Ball):
         return BallSolver(penalty)
     if name == "auto":

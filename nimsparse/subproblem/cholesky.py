@@ -23,7 +23,7 @@ class Cholesky(InnerSolver):
 
     def attempt(self, quadratic: Quadratic, accuracy: float, tolerance: float) -> Floats:
         diagonal = self.penalty.l2 + quadratic.damping
-        step = -(quadratic.gradient + self.penalty.l2 * quadratic.centre)
+        step = -(quadratic.gradient + self.penalty.gradient(quadratic.centre))
         worthwhile = len(step) // WEIGHTS_PER_STEP // 2
         if self.reusable and accuracy > 0 and worthwhile:
             iteration = ConjugateGradient(quadratic.hessian, diagonal, accuracy, tolerance, worthwhile + 1)

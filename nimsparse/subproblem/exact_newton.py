@@ -33,7 +33,7 @@ def exact_newton_steps(
             problem = replace(problem, extended=whitening.ill_conditioned)
             measurement = problem.measure(w)
         objective = measurement.loss_value + penalty.value(w)
-        step, decrement = whitening.newton_step(measurement.gradient + penalty.l2 * w)
+        step, decrement = whitening.newton_step(measurement.gradient + penalty.gradient(w))
         whole = problem.loss.quadratic or decrement <= FULL_STEP_BELOW * objective
         if not decrement > NEGLIGIBLE * objective or (whole and not decrement < last_decrement / 4):
             return

@@ -11,7 +11,6 @@ from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
-from nimsparse.subproblem.base import decrease_along
 
 T = TypeVar("T")
 
@@ -38,7 +37,7 @@ def _search(
     step, objective = w_newton - w, loss_value + penalty.value(w)
     # The l1 term is replaced by its chord, which lies above it.
     quadratic = float(step @ (penalty.l2 * step)) / 2
-    linear = -decrease_along(penalty, w, w_newton, np.zeros(len(w))) - quadratic
+    linear = -penalty.decrease(w, w_newton, np.zeros(len(w))) - quadratic
     promised = -(float(gradient @ step) + linear)
     if not math.isfinite(promised):
         return 0.0, None

@@ -38,9 +38,9 @@ def uneven_rows(n, d):
 @pytest.mark.parametrize(
     ("d", "intercept", "n_threads"), [(1, 1, 1), (5, 0, 1), (18, 1, 2), (37, 0, 3), (70, 1, 2)]
 )
-def test_products_match_numpy(column_map, d, intercept, n_threads):
+def test_products_match_numpy(layout, d, intercept, n_threads):
     values, rng = uneven_rows(1203, d)
-    X = LAYOUTS[column_map](values)
+    X = LAYOUTS[layout](values)
     block = Block(checked_matrix(X), np.zeros(len(values)))
     plain = (X.toarray() if sparse.issparse(X) else X).astype(float)
     A = np.column_stack([plain, np.ones((len(plain), intercept))])
@@ -62,10 +62,10 @@ def test_products_match_numpy(column_map, d, intercept, n_threads):
 
 
 @pytest.mark.parametrize("layout", ["csr", "dense"])
-def test_single_precision_gram_keeps_the_intercept_exact(column_map):
+def test_single_precision_gram_keeps_the_intercept_exact(layout):
     values, rng = uneven_rows(900, 70)
     A, factors = np.column_stack([values, np.ones(900)]), rng.standard_normal(900)
-    block, gram = Block(checked_matrix(LAYOUTS[column_map](values)), factors), Gram(70, 71, 2, single=True)
+    block, gram = Block(checked_matrix(LAYOUTS[layout](values)), factors), Gram(70, 71, 2, single=True)
     with ThreadPool(2):
         block.add_gram(factors, gram)
         block.add_gram(factors, gram)

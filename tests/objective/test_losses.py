@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from nimsparse.objective.losses.registry import LOSSES
-from tests.reference import loss_terms
+from nimsparse.objective.losses.registry import loss_named
+from tests.reference import LOSSES, loss_terms
 
-pytestmark = pytest.mark.parametrize("loss", LOSSES.values(), ids=list(LOSSES))
+pytestmark = pytest.mark.parametrize("loss", list(map(loss_named, LOSSES)), ids=LOSSES)
 
 
 def labels_and_margins(loss, spread):
@@ -28,11 +28,11 @@ def conjugate(name, y, a):
 def test_values_and_derivatives_match_numpy(loss, spread):
     y, z = labels_and_margins(loss, spread)
     loss_value, slopes, curvatures = loss.kernel.evaluate(y, z)
-    values = loss_value + (0 if loss.minimum is None else loss.minimum(y))
+    values = loss_value + loss.minimum(y)
     for ours, twin in zip((values, slopes, curvatures), loss_terms(loss.name, y, z), strict=True):
-        np.testing.assert_allclose(ours, twin, rtol=1e-14, atol=0 if loss.minimum is None else 1e-14)
+        np.testing.assert_allclose(ours, twin, rtol=1e-14, atol=1e-14 * loss.minimum(y).any())
     assert loss_value.min() >= 0
-    assert curvatures.max() <= loss.curvature_bound
+    assert curvatures.max() <= loss.max_curvature
 
 
 def test_derivatives_match_finite_differences(loss):

@@ -10,7 +10,7 @@ from nimsparse.fitting.arrays import fit_rows, memory_rows, plan
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import NIM, NewtonCG
-from nimsparse.solvers.costs import FitCosts
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
 from tests.reference import assert_optimal
 from tests.remote_rows import RemoteRows, fit_remote
@@ -68,7 +68,9 @@ def test_a_few_long_rows_count_against_the_hessian():
     long_rows = sparse.vstack([X[:950], unit_rows(50, 3000, 300)[0]], format="csr")
     even_rows = unit_rows(1000, 3000, 18)[0]
     assert long_rows.nnz < even_rows.nnz
-    assert FitCosts(problem_of(long_rows, y)).hessian > 10 * FitCosts(problem_of(even_rows, y)).hessian
+    assert Shape.of(problem_of(long_rows, y)).hessian_cycles(sampled=True) > 10 * Shape.of(
+        problem_of(even_rows, y)
+    ).hessian_cycles(sampled=True)
 
 
 def test_a_memory_budget_rules_out_the_hessian_and_the_copied_columns():
@@ -127,8 +129,8 @@ def test_a_cluster_is_priced_from_all_its_rows():
     short, long = (sparse.random_array((300, 400), density=d, random_state=0) for d in (0.005, 0.3))
     rows, coding = memory_rows(sparse.vstack([short, 10 * long]), np.arange(600) % 2, "logistic")
     here, there = (
-        FitCosts(next(FitProblem(source, FitOptions(), coding).problems(0, 1e-3)))
+        Shape.of(next(FitProblem(source, FitOptions(), coding).problems(0, 1e-3)))
         for source in (rows, RemoteRows.split(rows, 2))
     )
-    assert there.hessian == pytest.approx(here.hessian)
+    assert there.hessian_cycles(sampled=True) == pytest.approx(here.hessian_cycles(sampled=True))
     assert there.stiffness == pytest.approx(here.stiffness, rel=0.05)

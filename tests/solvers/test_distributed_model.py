@@ -9,6 +9,7 @@ from nimsparse.fitting.arrays import memory_rows
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import NIM
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.distributed_model import (
     DistributedModel,
     PartitionVisit,
@@ -153,8 +154,8 @@ def test_a_step_that_overshoots_is_taken_back():
 def test_groups_are_used_only_where_a_pass_outlasts_many_rounds(data):
     problem = problem_of(*data)
     rows = problem.rows
-    assert group_batch_size(problem) == N_ROWS
+    assert group_batch_size(Shape.of(problem)) == N_ROWS
     rows.n_rows, rows.n_entries = 10**9, 10**10
-    assert group_batch_size(problem) == rows.n_rows // 8
+    assert group_batch_size(Shape.of(problem)) == rows.n_rows // 8
     rows.concurrency = 10_000
-    assert group_batch_size(problem) == rows.n_rows
+    assert group_batch_size(Shape.of(problem)) == rows.n_rows

@@ -7,7 +7,7 @@ from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import MemoryRows
 from nimsparse.objective.losses.registry import loss_named
-from nimsparse.solvers import NIM, Newton, nim_costs
+from nimsparse.solvers import NIM, Newton
 from nimsparse.solvers.nim.batches import cyclic_batches
 from nimsparse.solvers.nim.models import _nim
 from tests.reference import LOSSES, assert_proven, loss_terms, make_problem
@@ -98,8 +98,8 @@ def test_a_visit_matches_numpy(loss):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-@pytest.mark.parametrize("ladder", [None, (10, 2500)])
-def test_an_epoch_visits_every_row_and_only_the_ladder_repeats(shuffled, warmup):
+@pytest.mark.parametrize("warmup", [None, (10, 2500)])
+def test_an_epoch_visits_every_row_and_only_the_warmup_repeats(shuffled, warmup):
     rows, visits = MemoryRows(Block(np.ones((10_007, 1)), np.ones(10_007))), np.zeros(10_007)
     for batch in cyclic_batches(rows, 3000, shuffled, warmup):
         visits *= not batch.revisits
@@ -117,7 +117,7 @@ def test_a_float32_hessian_gives_the_float64_answer(loss, penalty, monkeypatch):
     X = X.toarray()
     X[:, :40] += 300 * X[:, [79]]
     exact = nimsparse.fit(X, y, loss=loss, solver="newton", tol=1e-11, **penalty).report
-    monkeypatch.setattr(nim_costs, "SINGLE_FROM_CYCLES", 0)
+    monkeypatch.setattr("nimsparse.solvers.nim.solver.SINGLE_FROM_CYCLES", 0)
     report = nimsparse.fit(X, y, loss=loss, solver="nim", **penalty).report
     assert -exact.gap <= report.objective - exact.objective <= report.gap
     assert report.epochs < 25

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from nimsparse.data.blocks import Block
 from nimsparse.fitting.fit_problem import threads
-from nimsparse.objective.losses.registry import LOSSES
+from nimsparse.objective.losses.registry import LOSSES, loss_named
 from nimsparse.solvers.wide._coupled import CoupledProduct
 from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import zeroed_copies
@@ -96,7 +96,7 @@ def ascent(loss, X, y, n_threads, reach):
     rows, copies = np.tile([np.nan, 0, 1, np.nan], (len(y), 1)), zeroed_copies(n_threads, X.shape[1] + 1)
     row_weights = np.full(len(y), 1 / len(y))
     return (
-        DualAscent(Block(X, y), LOSSES[loss].kernel, row_weights, rows, copies, reach, 0.0, 1.0),
+        DualAscent(Block(X, y), loss_named(loss).kernel, row_weights, rows, copies, reach, 0.0, 1.0),
         rows,
         copies,
     )
@@ -123,7 +123,7 @@ def test_a_dual_step_nearly_solves_its_row(loss, reach):
         assert rows[i, 1] == pytest.approx(slope(rows[i, 0]))
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("n_threads", [1, 2])
 def test_the_weights_stay_the_image_of_the_dual_values(n_threads):
     X, y = wide_data()
     kernel, rows, copies = ascent("logistic", X, y, n_threads, 50.0)

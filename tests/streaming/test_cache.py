@@ -55,8 +55,8 @@ def test_a_kept_cache_is_reused_without_parsing(example):
     ("layout", "files"),
     [({"density": 1}, ["labels", "values"]), ({"ones": True}, ["ends", "indices", "labels"])],
 )
-def test_what_goes_without_saying_is_not_stored(column_map, files, example):
-    fit_file(example(**column_map), cache="cache")
+def test_what_goes_without_saying_is_not_stored(layout, files, example):
+    fit_file(example(**layout), cache="cache")
     assert sorted(os.listdir(kept())) == sorted([*files, "manifest"])
 
 

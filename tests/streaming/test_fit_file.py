@@ -41,8 +41,8 @@ def test_data_that_fit_give_the_bits_of_fit_and_touch_no_disk(example, monkeypat
         {"classes": 3},
     ],
 )
-def test_every_layout_streams_to_the_optimum(column_map, example, streamed):
-    model, facts = fit_with_facts(example(**column_map), cache="cache")
+def test_every_layout_streams_to_the_optimum(layout, example, streamed):
+    model, facts = fit_with_facts(example(**layout), cache="cache")
     assert facts.streamed
     assert model.report.counts["blocks"] > 2
     assert_same_fit(model, "train")
@@ -76,8 +76,8 @@ def test_options_hold_when_streamed(options, example, streamed):
 
 @pytest.mark.parametrize("last", ["1 0:2", "1 0:0", "1 3:0.5", "0 4294967297:1", "0"])
 @pytest.mark.parametrize("layout", [{"ones": True}, {"density": 1}])
-def test_the_last_row_can_change_the_whole_layout(last, column_map, example, streamed):
-    with open(example(**column_map), "a") as file:
+def test_the_last_row_can_change_the_whole_layout(last, layout, example, streamed):
+    with open(example(**layout), "a") as file:
         print(last, file=file)
     assert_same_fit(fit_file("train", cache="cache"), "train")
 
@@ -90,8 +90,8 @@ def test_standard_errors_are_those_found_in_memory(example, streamed):
 
 @pytest.mark.parametrize("layout", [{"ones": True}, {"density": 1}])
 @pytest.mark.parametrize(("solver", "penalty"), [("saga", "l2"), ("dual-cd", "l2"), ("working-set", "l1")])
-def test_a_cache_that_fits_serves_solvers_that_cannot_stream(solver, penalty, column_map, example):
-    model, facts = fit_with_facts(example(**column_map), cache="cache", solver=solver, **{penalty: 0.02})
+def test_a_cache_that_fits_serves_solvers_that_cannot_stream(solver, penalty, layout, example):
+    model, facts = fit_with_facts(example(**layout), cache="cache", solver=solver, **{penalty: 0.02})
     assert not facts.streamed
     assert_same_fit(model, "train", **{penalty: 0.02})
 

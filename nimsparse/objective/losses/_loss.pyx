@@ -38,3 +38,35 @@ cdef class LossKernel:
             with nogil:
                 self.dual_gaps(y.shape[0], &y[0], &z[0], &loss_value[0], &duals[0], &out[0])
         return result
+
+
+cdef object borrowed(Py_ssize_t n, const double* values):
+    return np.asarray(<double[:n]><double*>values)
+
+
+cdef class CallbackKernel(LossKernel):
+    """Calls a `Loss`'s NumPy methods, a tile of rows at a time. If they raise, kernels see NaN."""
+
+    cdef object loss
+
+    def __init__(self, loss):
+        self.loss = loss
+
+    cdef double slope(self, double y, double z) noexcept nogil:
+        cdef double slope, curvature, value
+        self.derivatives(1, &y, &z, &slope, &curvature, &value)
+        return slope
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        with gil, np.errstate(all="ignore"):
+            values, first, second = borrowed(n, loss_value), borrowed(n, slopes), borrowed(n, curvatures)
+            values[:] = first[:] = second[:] = np.nan
+            values[:], first[:], second[:] = self.loss.derivatives(borrowed(n, y), borrowed(n, z))
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        with gil, np.errstate(all="ignore"):
+            values, terms = borrowed(n, duals), borrowed(n, gaps)
+            terms[:] = np.nan
+            values[:], terms[:] = self.loss.dual_gaps(borrowed(n, y), borrowed(n, z), values)

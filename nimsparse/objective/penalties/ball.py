@@ -75,7 +75,7 @@ class Ball(Penalty):
         if self.overshoot(w) < -TOUCHING:
             return 0.0
         direction = np.where(self.is_intercept, 0.0, w / self.radius)
-        outward = -float(direction @ (gradient + self.l2 * w + self.l1 * np.sign(w)))
+        outward = -float(direction @ (gradient + self.gradient(w)))
         multiplier = outward if self.norm == 1 else outward / self.radius
         return multiplier if 0 < multiplier < math.inf else 0.0
 

@@ -20,7 +20,9 @@ class Penalty:
     is_intercept: Mask
 
     separable = True
-    """False for a set that couples the weights."""
+    """False if the penalty or the set couples the weights."""
+    compiled = True
+    """Whether it has a `kernel`, whose proximal map takes a step for each weight."""
 
     @cached_property
     def kernel(self) -> PenaltyKernel:
@@ -61,6 +63,29 @@ class Penalty:
         """At a feasible point."""
         return self.kernel.value(w)
 
+    def decrease(self, start: Floats, end: Floats, mean_gradient: Floats) -> float:
+        """The fall of the penalty plus a function with this mean gradient, summed to keep a tiny fall's digits."""
+        if not self.compiled:
+            return float((start - end) @ mean_gradient) + self.value(start) - self.value(end)
+        fall = (start - end) @ (mean_gradient + self.l2 * (start + end) / 2)
+        return float(fall + self.l1 @ (np.abs(start) - np.abs(end)) if self.has_l1 else fall)
+
+    def gradient(self, w: Floats, signs: Floats | None = None) -> Floats:
+        """On the face of `w`, or on the one with these signs."""
+        smooth_part = self.l2 * w
+        return (
+            smooth_part + self.l1 * (np.sign(w) if signs is None else signs) if self.has_l1 else smooth_part
+        )
+
+    def zeroing_strength(self, w: Floats, gradient: Floats) -> float:
+        """The least factor on l1 that keeps the penalised weights at `w`, where the loss has this gradient."""
+        movable = self.movable(w, gradient)
+        return float((np.abs(gradient[movable]) / self.l1[movable]).max(initial=0.0))
+
+    def movable(self, w: Floats, gradient: Floats) -> Mask:
+        """The weights under l1 that no bound keeps from following the gradient down."""
+        return np.where(gradient < 0, w < self.upper, w > self.lower) & (self.l1 > 0)
+
     def project(self, w: Floats) -> Floats:
         return np.clip(w, self.lower, self.upper)
 
@@ -71,15 +96,15 @@ class Penalty:
         )
 
     def gaps(self, w: Floats, Xt_dual: Floats) -> list[tuple[float, float]]:
-        """The penalty's share of the gap for a dual point a with X'a = `Xt_dual`, as (scale, share) choices.
+        """The penalty's term of the gap for a dual point a with X'a = `Xt_dual`, as (scale, term) choices.
 
-        The share is penalty(w) + conjugate(-v) + v.w at v = scale * image; it may be infinite.
+        The term is penalty(w) + conjugate(-v) + v.w at v = scale * Xt_dual; it may be infinite.
         """
         scales = set(self.kernel.dual_scales(Xt_dual)) if self.has_l1 else {1.0}
         return [(scale, self.kernel.gap(w, Xt_dual, scale)) for scale in sorted(scales)]
 
     def linear_gap(self, w: Floats, Xt_dual: Floats) -> float:
-        """How far image.w + penalty(w) lies above its minimum over the set; it may be infinite."""
+        """How far Xt_dual.w + penalty(w) lies above its minimum over the set; it may be infinite."""
         return self.kernel.gap(w, Xt_dual, 1.0)
 
     def balanced(self, w: Floats, gradient: Floats, subset: Integers) -> Floats:
@@ -93,6 +118,12 @@ class Penalty:
     def on_face(self, w: Floats) -> Mask:
         """The weights at which the penalty is smooth: off zero under l1, and off their bounds."""
         return ((w != 0) | (self.l1 == 0)) & (self.lower < w) & (w < self.upper)
+
+    def face_box(self, w: Floats) -> tuple[Floats, Floats]:
+        """The box around `w` in which the penalty stays smooth."""
+        kinked = self.l1 > 0
+        lower = np.where(kinked & (w >= 0), np.maximum(self.lower, 0), self.lower)
+        return lower, np.where(kinked & (w <= 0), np.minimum(self.upper, 0), self.upper)
 
     def restricted(self, subset: Integers) -> "Penalty":
         """The penalty on some weights alone, with the others held fixed."""

@@ -11,6 +11,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.contracting.oracle import Oracle
 from nimsparse.solvers.contracting.run import ContractingRun, ContractingSolver
 from nimsparse.subproblem.base import Quadratic
+from nimsparse.subproblem.choice import inner_solver
 from nimsparse.subproblem.fgm import FGM
 
 
@@ -53,7 +54,7 @@ class ContractedBoxRun(ContractingRun):
         contracted = replace(
             box, lower=self.towards(w, box.lower, gamma), upper=self.towards(w, box.upper, gamma)
         )
-        return self.oracle.inner_solver(contracted, self.solver.inner).minimise(model)
+        return inner_solver(contracted, self.solver.inner).minimise(model)
 
 
 class ContractedBallRun(ContractingRun):
@@ -63,7 +64,7 @@ class ContractedBallRun(ContractingRun):
         super().__init__(solver, oracle)
         assert isinstance(self.penalty, Ball)
         self.ball = self.penalty
-        self.inner = oracle.inner_solver(self.ball.bare, solver.inner)
+        self.inner = inner_solver(self.ball.bare, solver.inner)
 
     def contract(self, model: Quadratic, gamma: float) -> Floats:
         ball, w = self.ball, model.centre

@@ -16,7 +16,7 @@ from nimsparse.objective.gap import ROUNDING
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context
-from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
+from nimsparse.subproblem.base import NotDefinite, Quadratic
 from nimsparse.subproblem.choice import inner_solver
 from nimsparse.subproblem.line_search import search_by_passes
 
@@ -62,9 +62,6 @@ class Oracle(ABC):
 
     def quadratic(self, hessian: Floats, gradient: Floats, w: Floats) -> Quadratic:
         return Quadratic.lightly_damped(hessian, gradient, w)
-
-    def inner_solver(self, penalty: Penalty, name: str) -> InnerSolver:
-        return inner_solver(penalty, name)
 
 
 class LinearOracle(Oracle):

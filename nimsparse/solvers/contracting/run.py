@@ -15,8 +15,10 @@ from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.contracting.certificate import Certificate
 from nimsparse.solvers.contracting.oracle import LinearOracle, Oracle, Point
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.models import hessian_threads
 from nimsparse.subproblem.base import NotDefinite, Quadratic
+from nimsparse.subproblem.choice import inner_solver
 
 # Beside the threads' sums: the Hessian, its reduced, scaled and aggregated forms, a factor, and the proof's.
 DENSE_BLOCKS = 9
@@ -46,11 +48,11 @@ class ContractingSolver(Solver):
             return "it needs a bounded set: give a radius, or finite bounds on every weight"
         return None
 
-    def refusal(self, problem: Problem) -> str | None:
-        return self.set_refusal(problem.penalty)
+    def refusal(self, shape: Shape) -> str | None:
+        return self.set_refusal(shape.penalty)
 
-    def memory(self, problem: Problem) -> int:
-        return 8 * (hessian_threads(problem.size, problem.rows.n_entries) + DENSE_BLOCKS) * problem.size**2
+    def memory(self, shape: Shape) -> int:
+        return 8 * (hessian_threads(shape.size, shape.n_entries) + DENSE_BLOCKS) * shape.size**2
 
     @abstractmethod
     def new_run(self, oracle: Oracle, rng: np.random.Generator) -> "ContractingRun": ...
@@ -68,7 +70,7 @@ class ContractingRun:
         self.held = np.flatnonzero(~penalty.is_intercept)
         self.penalty = penalty.restricted(self.held) if len(penalty.intercepts) else penalty
         """On the weights without the intercepts, as are the models that `contract` is given."""
-        self.inner = oracle.inner_solver(self.penalty, solver.inner)
+        self.inner = inner_solver(self.penalty, solver.inner)
         self.target: Floats | None = None
         """The paper's v: the last subproblem's answer, and the next one's start."""
         self.epoch = 0.0

@@ -7,9 +7,9 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import PIECE_ROWS
-from nimsparse.objective.problem import Problem
 from nimsparse.solvers.contracting.oracle import Oracle, Point
 from nimsparse.solvers.contracting.run import ContractingRun, ContractingSolver
+from nimsparse.solvers.costs import Shape
 
 # Batch sizes (26) and (28) are 1 / gamma_k to these powers.
 GRADIENT_POWER, HESSIAN_POWER = 4, 2
@@ -26,15 +26,14 @@ class SNewton(ContractingSolver):
 
     name = "snewton"
 
-    def refusal(self, problem: Problem) -> str | None:
-        if problem.penalty.bounded and not problem.rows.in_memory:
+    def refusal(self, shape: Shape) -> str | None:
+        if shape.penalty.bounded and not shape.in_memory:
             return "it draws rows at random, so it needs them in memory; 'contracting' does not"
-        return super().refusal(problem)
+        return super().refusal(shape)
 
-    def memory(self, problem: Problem) -> int:
-        rows = problem.rows
-        copied = BYTES_PER_ENTRY * rows.n_entries * min(1.0, PIECE_ROWS / rows.n_rows)
-        return super().memory(problem) + int(copied) + BYTES_PER_ROW * rows.n_rows
+    def memory(self, shape: Shape) -> int:
+        copied = BYTES_PER_ENTRY * shape.n_entries * min(1.0, PIECE_ROWS / shape.n_rows)
+        return super().memory(shape) + int(copied) + BYTES_PER_ROW * shape.n_rows
 
     def new_run(self, oracle: Oracle, rng: np.random.Generator) -> ContractingRun:
         return SampledRun(self, oracle, rng)

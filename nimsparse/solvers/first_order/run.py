@@ -179,7 +179,7 @@ class Run(ABC):
             )
 
     def _prepare(self) -> None:
-        bound = self.problem.loss.curvature_bound
+        bound = self.problem.loss.max_curvature
         if self.solver.adapt:
             curvature = bound if bound < math.inf else _mean_curvature(self.best)
             self.scales = column_scales(self.problem, curvature if 0 < curvature < math.inf else 1.0)

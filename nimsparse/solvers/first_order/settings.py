@@ -7,8 +7,8 @@ import numpy as np
 
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.errors import OptionError
-from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Solver
+from nimsparse.solvers.costs import Shape
 
 # Bytes a weight: the kernel's record, and the vectors of the step rule, the checks and extrapolation.
 WEIGHT_BYTES = 96 + 36 * 8
@@ -38,21 +38,19 @@ class FirstOrder(Solver):
     def streams(self) -> bool:
         return self.order != "random"
 
-    def refusal(self, problem: Problem) -> str | None:
-        rows = problem.rows
-        if problem.n_outputs > 1:
+    def refusal(self, shape: Shape) -> str | None:
+        if shape.n_outputs > 1:
             return "it fits one margin a row; for more than two classes set multi_class='ovr'"
-        if not problem.penalty.separable:
-            return "a ball couples the weights, so that their updates cannot lag"
-        if not rows.local:
+        if not shape.penalty.separable:
+            return "the penalty or the ball couples the weights, so that their updates cannot lag"
+        if not shape.local:
             return "it takes the rows one at a time, and these are spread over a cluster"
-        if not (rows.in_memory or self.streams):
+        if not (shape.in_memory or self.streams):
             return "it needs the rows in memory, unlike 'sig' and 'sig-m'"
-        if rows.n_columns > np.iinfo(np.int32).max:
+        if shape.n_columns > np.iinfo(np.int32).max:
             return "it takes at most 2^31 - 1 columns in use"
         return None
 
-    def memory(self, problem: Problem) -> int:
-        rows = problem.rows
-        planned = rows.in_memory and (self.order == "reshuffle" or not self.streams)
-        return WEIGHT_BYTES * problem.size + PLAN_BYTES * rows.n_rows * planned
+    def memory(self, shape: Shape) -> int:
+        planned = shape.in_memory and (self.order == "reshuffle" or not self.streams)
+        return WEIGHT_BYTES * shape.size + PLAN_BYTES * shape.n_rows * planned

@@ -12,7 +12,6 @@ from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.first_order.run import Run
 from nimsparse.solvers.first_order.settings import FirstOrder
 from nimsparse.solvers.first_order.visits import CYCLIC_ORDERS, RANDOM_ORDERS
-from nimsparse.subproblem.base import decrease_along
 
 # An epoch has overshot if it gains less than this share of what the gradient promised for its move.
 MIN_YIELD = 0.1
@@ -69,7 +68,7 @@ class SnapshotRun(Run):
 
     def _overshot(self, check: Check) -> bool:
         start = self.last
-        promised = decrease_along(self.problem.penalty, start.w, check.w, start.measurement.gradient)
+        promised = self.problem.penalty.decrease(start.w, check.w, start.measurement.gradient)
         gained = start.objective * (1 + OBJECTIVE_ROUNDING) - check.objective
         return not gained >= MIN_YIELD * max(promised, 0.0)
 

@@ -38,7 +38,7 @@ class Subspace:
         penalty = self.penalty
         secants = [_secant(start, trial), *self.secants]
         signs = np.sign(np.where(start.w != 0, start.w, trial.w))
-        gradient = start.measurement.gradient + penalty.l2 * start.w + penalty.l1 * signs
+        gradient = start.measurement.gradient + penalty.gradient(start.w, signs)
         slopes = np.array([move @ gradient for move, _ in secants])
         images = (change + penalty.l2 * move for move, change in secants)
         curvature = np.array([[move @ image for move, _ in secants] for image in images])

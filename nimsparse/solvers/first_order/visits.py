@@ -12,7 +12,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import PIECE_ROWS, Block
 from nimsparse.data.sources import spread_order
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.first_order.metric import Metric
 
@@ -35,7 +35,7 @@ def nearby_curvatures(loss: Loss, block: Block, w: Floats) -> Floats:
     np.maximum(largest, MARGIN_REACH * np.abs(slopes), out=largest)
     for shift in (-MARGIN_REACH, MARGIN_REACH):
         np.maximum(largest, loss.kernel.evaluate(block.y, margins + shift)[2], out=largest)
-    return np.minimum(largest, loss.curvature_bound)
+    return np.minimum(largest, loss.max_curvature)
 
 
 class Visits:

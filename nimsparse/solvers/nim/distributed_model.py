@@ -16,20 +16,17 @@ from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import PIECE_ROWS, Block
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.batches import Batch
 from nimsparse.solvers.nim.models import CurvatureRule, SumModel, hessian_threads
-from nimsparse.solvers.nim_costs import NimCosts
 
 if TYPE_CHECKING:
     from nimsparse.solvers.nim import _nim
 else:
     _nim = load_kernel("nimsparse.solvers.nim._nim")
 
-# A round's scheduling and latency, about 20 ms, and the price of a byte on its way to the solver.
-ROUND_CYCLES = 6e7
-CYCLES_PER_BYTE = 10
 # Groups save two or three passes, and each costs about five rounds: it must take this many rounds' time.
 ROUNDS_A_GROUP = 3
 # Fewer groups than the first save too little; more than the second save no further epoch.
@@ -42,18 +39,16 @@ GROUP_BYTES = 256 << 20
 STRIPES_PER_GROUP = 8
 
 
-def max_groups(problem: Problem) -> int:
-    return max(1, min(MAX_GROUPS, GROUP_BYTES // (8 * problem.size**2)))
+def max_groups(size: int) -> int:
+    return max(1, min(MAX_GROUPS, GROUP_BYTES // (8 * size**2)))
 
 
-def group_batch_size(problem: Problem) -> int:
+def group_batch_size(shape: Shape) -> int:
     """Rows between two solves: all of them, unless a part of a pass still takes far longer than a round."""
-    costs, rows = NimCosts(problem), problem.rows
-    one_pass = (costs.gradient_pass + costs.hessian_pass) / rows.concurrency
-    one_round = ROUND_CYCLES + costs.solve + CYCLES_PER_BYTE * 8 * problem.size**2
-    affordable = int(one_pass / (ROUNDS_A_GROUP * one_round))
-    groups = min(affordable, max_groups(problem), rows.n_rows // (MIN_ROWS_PER_WEIGHT * problem.size))
-    return rows.n_rows if problem.loss.quadratic or groups < FEWEST_GROUPS else -(-rows.n_rows // groups)
+    one_pass = (shape.gradient_cycles + shape.hessian_cycles()) / shape.concurrency
+    affordable = int(one_pass / (ROUNDS_A_GROUP * shape.solve_cycles))
+    groups = min(affordable, max_groups(shape.size), shape.n_rows // (MIN_ROWS_PER_WEIGHT * shape.size))
+    return shape.n_rows if shape.loss.quadratic or groups < FEWEST_GROUPS else -(-shape.n_rows // groups)
 
 
 @dataclass(frozen=True)
@@ -147,7 +142,7 @@ class DistributedModel(SumModel):
 
     def __init__(self, problem: Problem, w: Floats, single: bool, batch_size: int) -> None:
         self.single = single
-        self._first_groups = min(-(-problem.rows.n_rows // batch_size), max_groups(problem))
+        self._first_groups = min(-(-problem.rows.n_rows // batch_size), max_groups(problem.size))
         super().__init__(problem, w)
 
     def restart(self, w: Floats) -> None:

@@ -13,7 +13,7 @@ from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.nim.batches import Batch, cyclic_batches, random_batches
 from nimsparse.solvers.nim.distributed_model import DistributedModel
 from nimsparse.solvers.nim.models import CurvatureRule, RowModels, SumModel
-from nimsparse.subproblem.base import NotDefinite, decrease_along
+from nimsparse.subproblem.base import NotDefinite
 from nimsparse.subproblem.choice import inner_solver
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class PlainRun:
     def advance(self, last: bool = True, weight: float = 1.0) -> float:
         """Step to the model's minimiser, and return how far the model fell."""
         start, w = self.model.w, self.minimiser(last, weight)
-        return abs(decrease_along(self.penalty, start, w, self.model.move_to(w)))
+        return abs(self.penalty.decrease(start, w, self.model.move_to(w)))
 
     def batches(self) -> Iterator[Batch]:
         schedule, rows = self.schedule, self.problem.rows

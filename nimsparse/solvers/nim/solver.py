@@ -1,5 +1,6 @@
 """The Newton-type incremental method (Rodomanov and Kropotov, ICML 2016) for linear models: its settings."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,15 +8,34 @@ from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.distributed_model import DistributedModel, group_batch_size
 from nimsparse.solvers.nim.guarded import GuardedRun
 from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
 from nimsparse.solvers.nim.published import PlainRun, Schedule
 from nimsparse.solvers.nim.softmax_models import SoftmaxModels
-from nimsparse.solvers.nim_costs import NimCosts
 from nimsparse.subproblem.choice import INNER_NAMES, inner_refusal
 
 DEFAULT_LAG = 0.2
+# More batches than this save no further epoch on a9a or ijcnn1, and solves may take this share of the rows' time.
+MAX_BATCHES, SOLVE_SHARE = 8, 0.3
+# Revisiting more than this times sqrt(rows * weights) no longer improves the first epoch.
+WARMUP_ROWS = 20
+# Below this, float32 saves less than the passes that its rounding may add.
+SINGLE_FROM_CYCLES = 5e7
+
+
+def _warmup(shape: Shape) -> tuple[int, int] | None:
+    """The shortest and longest leading parts that the first epoch revisits, if that pays."""
+    top = int(min(shape.n_rows / 4, WARMUP_ROWS * math.sqrt(shape.n_rows * shape.size)))
+    cheap_rows = shape.gradient_cycles + shape.hessian_cycles() < shape.solve_cycles
+    # A quadratic loss is its own model, so one solve is all it needs.
+    return None if shape.loss.quadratic or top < shape.n_columns or cheap_rows else (shape.n_columns, top)
+
+
+def _batch_size(shape: Shape) -> int:
+    batches = round((shape.gradient_cycles + shape.hessian_cycles() / 4) / shape.solve_cycles * SOLVE_SHARE)
+    return -(-shape.n_rows // (min(max(batches, 1), MAX_BATCHES) if _warmup(shape) else 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,15 +62,14 @@ class Newton(Solver):
         require_number("gamma", self.gamma, 0, 1, above=True)
         require_number("step", self.step, 0, 1, above=True)
 
-    def refusal(self, problem: Problem) -> str | None:
-        return inner_refusal(self.inner, problem.penalty)
+    def refusal(self, shape: Shape) -> str | None:
+        return inner_refusal(self.inner, shape.penalty)
 
-    def memory(self, problem: Problem) -> int:
+    def memory(self, shape: Shape) -> int:
         # Beside the threads' sums: their float32 halves, the factor, and a Hessian and factor for the proof.
-        rows = problem.rows
-        blocks = 1.5 * hessian_threads(problem.size, rows.n_entries) + 4
-        state = 8 * (2 * problem.n_outputs + (not self.exact)) * rows.n_rows * rows.in_memory
-        return int(8 * blocks * problem.size**2 + state)
+        blocks = 1.5 * hessian_threads(shape.size, shape.n_entries) + 4
+        state = 8 * (2 * shape.n_outputs + (not self.exact)) * shape.n_rows * shape.in_memory
+        return int(8 * blocks * shape.size**2 + state)
 
     def schedule(self, problem: Problem) -> Schedule:
         return Schedule(batch_size=problem.rows.n_rows)
@@ -58,7 +77,13 @@ class Newton(Solver):
     def new_model(self, problem: Problem, w: Floats) -> SumModel:
         if problem.n_outputs > 1:
             return SoftmaxModels(problem, w) if problem.rows.local else PointModel(problem, w)
-        single = self.safeguards and self.schedule(problem).lag > 0 and NimCosts(problem).single_pays
+        shape = Shape.of(problem)
+        single = (
+            self.safeguards
+            and self.schedule(problem).lag > 0
+            and shape.packs_rows
+            and shape.hessian_cycles() > SINGLE_FROM_CYCLES
+        )
         if not problem.rows.local:
             return DistributedModel(problem, w, single, self.schedule(problem).batch_size)
         return RowModels(problem, w, single, keep_slopes=not self.exact)
@@ -99,18 +124,18 @@ class NIM(Newton):
         if self.lag is not None:
             require_number("lag", self.lag, 0, 0.5)
 
-    def refusal(self, problem: Problem) -> str | None:
-        if self.order == "random" and not problem.rows.in_memory:
+    def refusal(self, shape: Shape) -> str | None:
+        if self.order == "random" and not shape.in_memory:
             return "the random order needs the rows in memory; use order='shuffled'"
-        return super().refusal(problem)
+        return super().refusal(shape)
 
     def schedule(self, problem: Problem) -> Schedule:
-        costs, local = NimCosts(problem), problem.rows.local
+        shape, local = Shape.of(problem), problem.rows.local
         if not local and problem.n_outputs > 1:
             return super().schedule(problem)
         return Schedule(
-            batch_size=self.batch_size or (costs.batch_size if local else group_batch_size(problem)),
-            warmup=costs.warmup if local and not self.batch_size else None,
+            batch_size=self.batch_size or (_batch_size(shape) if local else group_batch_size(shape)),
+            warmup=_warmup(shape) if local and not self.batch_size else None,
             order=self.order,
             init=self.init,
             lag=DEFAULT_LAG * self.safeguards if self.lag is None else self.lag,

@@ -12,7 +12,7 @@ from nimsparse.native._pool import threads_for
 from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
-from nimsparse.solvers.costs import FitCosts
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale, zeroed_copies
 from nimsparse.solvers.wide.newton_cg import NewtonCG, first_check, newton_steps
@@ -41,19 +41,19 @@ class DualCD(Solver):
     name = "dual-cd"
     finds_bad_values = True
 
-    def refusal(self, problem: Problem) -> str | None:
-        penalty = problem.penalty
-        if problem.n_outputs > 1:
+    def refusal(self, shape: Shape) -> str | None:
+        penalty = shape.penalty
+        if shape.n_outputs > 1:
             return "it fits one margin a row, which multi_class='ovr' would give"
-        if not problem.rows.in_memory:
+        if not shape.in_memory:
             return "it needs the rows in memory"
-        l2 = penalty.l2[: problem.rows.n_columns]
+        l2 = penalty.l2[~penalty.is_intercept]
         if not (penalty.smooth and 0 < l2.min() == l2.max()):
             return "it takes only an l2 penalty, the same on every weight, and no bounds or ball"
         return None
 
-    def memory(self, problem: Problem) -> int:
-        return NewtonCG().memory(problem) + 8 * 4 * problem.rows.n_rows
+    def memory(self, shape: Shape) -> int:
+        return NewtonCG().memory(shape) + 8 * 4 * shape.n_rows
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return _Run(problem, context).steps()
@@ -73,8 +73,8 @@ class _Run:
         self.copies = zeroed_copies(n_threads, block.n_columns + 1)
         self.w = self.copies[0, : problem.size]
         self.rows = np.empty((block.n_rows, 4))
-        self.rows[:] = math.nan, 0.0, min(problem.loss.curvature_bound, 1.0), math.nan
-        costs, self.intercept_inv_l2 = FitCosts(problem), 0.0
+        self.rows[:] = math.nan, 0.0, min(problem.loss.max_curvature, 1.0), math.nan
+        costs, self.intercept_inv_l2 = Shape.of(problem), 0.0
         if problem.fit_intercept:
             self.intercept_inv_l2 = INTERCEPT_SHARE * (costs.mean_squared_norm or 1.0) / self.l2
             self.copies[:, -1] = context.start[-1]

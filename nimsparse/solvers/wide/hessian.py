@@ -11,7 +11,7 @@ from nimsparse.convergence.stopping import Check
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.errors import TOO_LARGE, DataError
-from nimsparse.objective.losses.registry import Loss
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Measurement, Problem, weighted_curvatures
 from nimsparse.objective.row_terms import transposed

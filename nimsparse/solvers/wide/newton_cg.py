@@ -12,6 +12,7 @@ from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.forcing import Forcing
 from nimsparse.solvers.wide.hessian import ColumnMoments, Product, hessian_at
 from nimsparse.solvers.wide.newton_model import NewtonModel
@@ -38,9 +39,11 @@ class NewtonCG(Solver):
     name = "newton-cg"
     default_epochs = 500
 
-    def memory(self, problem: Problem) -> int:
-        rows = problem.rows
-        return 8 * (VECTORS * problem.size + ROW_VECTORS * problem.n_outputs * rows.n_rows * rows.in_memory)
+    def refusal(self, shape: Shape) -> str | None:
+        return None if shape.penalty.compiled else "it takes only l1 and l2, with bounds or a ball"
+
+    def memory(self, shape: Shape) -> int:
+        return 8 * (VECTORS * shape.size + ROW_VECTORS * shape.n_outputs * shape.n_rows * shape.in_memory)
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return newton_steps(problem, context, first_check(problem, context))

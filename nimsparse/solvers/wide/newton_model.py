@@ -11,7 +11,7 @@ from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.wide.hessian import ColumnMoments, Product
-from nimsparse.subproblem.base import MIN_DAMPING, decrease_along
+from nimsparse.subproblem.base import MIN_DAMPING
 
 # One model gets no more products than these, smooth and otherwise; by then a fresh model is worth more.
 MAX_PRODUCTS, MAX_FACE_PRODUCTS = 1000, 200
@@ -22,14 +22,6 @@ SEARCH_CUT, MAX_TRIALS = 0.3, 4
 MAX_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2
 # A proximal step that proves too long is cut by at least this factor.
 MIN_CUT = 1.4
-
-
-def _face(penalty: Penalty, w: Floats) -> tuple[Mask, Floats, Floats]:
-    """The weights at which a separable penalty is smooth, and the box in which it stays so."""
-    kinked = penalty.l1 > 0
-    lower = np.where(kinked & (w >= 0), np.maximum(penalty.lower, 0), penalty.lower)
-    upper = np.where(kinked & (w <= 0), np.minimum(penalty.upper, 0), penalty.upper)
-    return (lower < w) & (w < upper), lower, upper
 
 
 class NewtonModel:
@@ -122,7 +114,7 @@ class NewtonModel:
         # The multiplier is fitted in the diagonal's metric; otherwise the largest column would decide it alone.
         normal = np.where(penalty.is_intercept, 0.0, np.sign(self.w) if penalty.norm == 1 else self.w)
         outward = normal * self._inverse_diagonal(penalty.l2 + self.multiplier * (penalty.norm == 2), 1.0)
-        slope = self.scales.centred(self.gradient) + penalty.l2 * self.w + penalty.l1 * np.sign(self.w)
+        slope = self.scales.centred(self.gradient) + penalty.gradient(self.w)
         multiplier = float(-(outward @ slope) / (outward @ normal))
         self.multiplier = multiplier if 0 < multiplier < math.inf else 0.0
         return penalty.relaxed(self.multiplier), normal if self.multiplier else None
@@ -144,7 +136,7 @@ class NewtonModel:
         return float(residual @ (self._inverse_diagonal(penalty.l2, self.share) * residual))
 
     def _accept(self, penalty: Penalty, w: Floats, image: Floats) -> bool:
-        if not decrease_along(penalty, self.w, w, self.gradient + image / 2) > 0:
+        if not penalty.decrease(self.w, w, self.gradient + image / 2) > 0:
             return False
         self.w, self.gradient = w, self.gradient + image
         return True
@@ -152,7 +144,7 @@ class NewtonModel:
     def face_step(self, goal: float) -> bool:
         """CG on the weights that are off their kinks and bounds, then a search along the projected step."""
         penalty, normal = self._local_penalty()
-        moving, lower, upper = _face(penalty, self.w)
+        moving, (lower, upper) = penalty.on_face(self.w), penalty.face_box(self.w)
         below, above = lower - self.w, upper - self.w
 
         def inside(step: Floats) -> bool:
@@ -171,7 +163,7 @@ class NewtonModel:
             )
             return self._accept(penalty if stays else self.penalty, w, self.product(w - self.w))
 
-        first = -(self.gradient + penalty.l2 * self.w + penalty.l1 * np.sign(self.w))
+        first = -(self.gradient + penalty.gradient(self.w))
         precondition = self._preconditioner(self._inverse_diagonal(penalty.l2, self.share) * moving, normal)
         residual = first.copy()
         step = self._conjugate_gradients(residual, penalty.l2, precondition, lambda _: goal, inside)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from nimsparse.objective.losses.smoothed import SMOOTHED_KERNELS, smoothed
 from nimsparse.objective.problem import Problem
 
 # Ordinary fits cut a few steps short too.
@@ -17,14 +16,14 @@ LAST_WIDTH = 1e-2
 
 
 def needs_smoothing(problem: Problem, short_steps: int) -> bool:
-    return short_steps >= SMOOTH_AFTER and problem.loss.name in SMOOTHED_KERNELS
+    return short_steps >= SMOOTH_AFTER and problem.loss.smoothed(FIRST_WIDTH) is not None
 
 
 def stages(problem: Problem, loss_value: Callable[[], float]) -> Iterator[Problem]:
     """The problem with ever less rounded losses. `loss_value` gives the mean loss that the last stage reached."""
     width = FIRST_WIDTH
     while width > MIN_WIDTH:
-        yield replace(problem, loss=smoothed(problem.loss.name, width))
+        yield replace(problem, loss=problem.loss.smoothed(width) or problem.loss)
         if width < LAST_WIDTH * math.sqrt(loss_value()):
             return
         width /= WIDTH_CUT

@@ -12,6 +12,7 @@ from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
 from nimsparse.solvers.wide.forcing import Forcing
@@ -47,21 +48,18 @@ class WorkingSet(Solver):
     default_epochs = 500
     finds_bad_values = True
 
-    def refusal(self, problem: Problem) -> str | None:
-        if not problem.rows.in_memory:
+    def refusal(self, shape: Shape) -> str | None:
+        if not shape.in_memory:
             return "it needs the rows in memory"
-        if not (problem.penalty.separable and problem.penalty.has_l1):
+        if not (shape.penalty.separable and shape.penalty.has_l1):
             return "it needs an l1 penalty, and takes no ball"
-        if problem.rows.n_rows > np.iinfo(np.int32).max:
+        if shape.n_rows > np.iinfo(np.int32).max:
             return "it takes at most 2^31 - 1 rows"
         return None
 
-    def memory(self, problem: Problem) -> int:
+    def memory(self, shape: Shape) -> int:
         """At worst, when every column enters the set."""
-        rows = problem.rows
-        return BYTES_PER_ENTRY * rows.n_entries + 8 * (
-            12 * problem.size + 16 * problem.n_outputs * rows.n_rows
-        )
+        return BYTES_PER_ENTRY * shape.n_entries + 8 * (12 * shape.size + 16 * shape.n_outputs * shape.n_rows)
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return _Run(problem, context).steps()

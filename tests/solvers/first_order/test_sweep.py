@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from nimsparse.data.blocks import Block
-from nimsparse.objective.losses.registry import LOSSES
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.first_order._sweep import ColumnSums, RowNorms, Sweep
 from nimsparse.solvers.first_order._weights import MomentumWeights, ScaledWeights, StampedWeights
 from nimsparse.solvers.first_order.metric import NO_COLUMNS, NO_LEVELS
-from tests.reference import loss_terms
+from tests.reference import LOSSES, loss_terms
 
 N_ROWS, N_COLUMNS, N_VISITS = 12, 9, 150
 STRENGTHS = st.sampled_from([0, 1e-300, 1e-9, 0.01, 0.3, 10, 1e30])
@@ -68,7 +68,9 @@ class Trial:
 
     def visit(self, weights, unbiased=True, **method):
         shared = {"total_weight": N_ROWS, "visits": self.repeats.sum() * unbiased, "repeats": self.repeats}
-        self.sweep.visit(weights, LOSSES[self.loss].kernel, np.split(self.order, [40]), **shared, **method)
+        self.sweep.visit(
+            weights, loss_named(self.loss).kernel, np.split(self.order, [40]), **shared, **method
+        )
         return weights.finish()
 
     def started(self, kind, *settings):
@@ -185,7 +187,7 @@ def wait(weights, n_columns, n_steps):
     """Take steps on a row that uses no column."""
     block = Block(sparse.csr_array((1, n_columns)), np.zeros(1))
     sweep, order = Sweep(block, NO_COLUMNS, NO_LEVELS), np.zeros(n_steps, np.int64)
-    sweep.visit(weights, LOSSES["squared"].kernel, [order], total_weight=1, visits=1)
+    sweep.visit(weights, loss_named("squared").kernel, [order], total_weight=1, visits=1)
     return weights.finish()
 
 
@@ -242,7 +244,9 @@ def test_a_signal_stops_a_sweep_midway():
     try:
         with pytest.raises(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
-            sweep.visit(weights, LOSSES["squared"].kernel, [order], total_weight=2, visits=2, slopes=slopes)
+            sweep.visit(
+                weights, loss_named("squared").kernel, [order], total_weight=2, visits=2, slopes=slopes
+            )
     finally:
         signal.signal(signal.SIGVTALRM, previous)
     assert slopes[0] != 0

@@ -7,10 +7,8 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import EPSILON
-from nimsparse.finite_sum.proximal import ProximalMap
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
-from nimsparse.subproblem.choice import inner_solver
 
 EXACT = 1e-10
 RISE, SINK = 2.0, 0.95
@@ -114,7 +112,3 @@ class ProximalNewton(InnerSolver):
                 return trial
             direction *= NEWTON_CUT
         return x
-
-
-def any_inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
-    return ProximalNewton(penalty) if isinstance(penalty, ProximalMap) else inner_solver(penalty, name)

@@ -1,0 +1,64 @@
+"""The losses that have compiled kernels."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats
+from nimsparse.native.simd import load_kernel
+from nimsparse.objective.losses._loss import LossKernel
+from nimsparse.objective.losses.base import LogLinkLoss, Loss
+
+if TYPE_CHECKING:
+    from nimsparse.objective.losses import _losses
+else:
+    _losses = load_kernel("nimsparse.objective.losses._losses")
+
+
+class Logistic(Loss):
+    name, kernel = "logistic", _losses.Logistic()
+    classifies = has_probabilities = True
+    max_curvature, curvature_floor = 0.25, 0.1
+    attains_minimum, separated_below = False, math.log(2)
+    default_score = "log_loss"
+
+    def link(self, mean: float) -> float:
+        return 2 * math.atanh(mean) if abs(mean) < 1 else 0.0
+
+
+class SquaredHinge(Loss):
+    name, kernel = "squared_hinge", _losses.SquaredHinge()
+    classifies, is_likelihood = True, False
+    max_curvature = 2.0
+    default_score = "accuracy"
+
+    def smoothed(self, width: float) -> Loss:
+        return SmoothedHinge(width)
+
+
+@dataclass(frozen=True)
+class SmoothedHinge(Loss):
+    width: float
+
+    name, classifies = "smoothed_hinge", True
+
+    @cached_property
+    def kernel(self) -> LossKernel:
+        return _losses.SmoothedHinge(self.width)
+
+
+class Squared(Loss):
+    name, kernel = "squared", _losses.Squared()
+    quadratic = has_dispersion = True
+    max_curvature = 1.0
+    default_score = "squared_error"
+
+
+class Poisson(LogLinkLoss):
+    name, kernel = "poisson", _losses.Poisson()
+
+    def minimum(self, y: Floats) -> Floats:
+        return y - y * np.log(np.where(y > 0, y, 1.0))
