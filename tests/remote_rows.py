@@ -20,7 +20,7 @@ class RemoteRows(RowSource):
     def __init__(self, parts, like, rounds):
         self.parts, self.rounds = parts, rounds
         self.n_rows, self.n_entries, self.n_columns = like.n_rows, like.n_entries, parts[0].n_columns
-        self.n_features, self.columns, self.index_base = like.n_features, like.columns, like.index_base
+        self.features = like.features
 
     @classmethod
     def split(cls, rows, count):

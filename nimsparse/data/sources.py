@@ -11,6 +11,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
+from nimsparse.data.features import Features
 
 T = TypeVar("T")
 
@@ -49,13 +50,7 @@ class RowSource(ABC):
     n_rows: int
     n_columns: int
     n_entries: int
-    n_features: int
-    """The width that the user knows, unused columns included."""
-    columns: Integers | None = None
-    """Each column's number among those features; None if none was dropped."""
-    index_base: int = 1
-    index_base_assumed = False
-    """Nothing told the index base, so it is the usual one of LIBSVM files."""
+    features: Features
     in_memory = False
     """The rows are one block, `sample()`, so a solver may take them in any order."""
     local = True
@@ -77,9 +72,21 @@ class RowSource(ABC):
         """One pass: combine each block's result, in order. Both functions can be pickled."""
         return reduce(combine, map(task, self.blocks()))
 
-    def set_index_base(self, index_base: int | None) -> None:
-        self.index_base = 1 if index_base is None else int(index_base)
-        self.index_base_assumed = index_base is None
+    @property
+    def n_features(self) -> int:
+        return self.features.width
+
+    @property
+    def columns(self) -> Integers | None:
+        return self.features.columns
+
+    @property
+    def index_base(self) -> int:
+        return self.features.first_index
+
+    @property
+    def index_base_assumed(self) -> bool:
+        return self.features.index_base is None
 
     def sample(self) -> Block:
         """Some of the rows, at little cost."""
@@ -95,22 +102,22 @@ class MemoryRows(RowSource):
     def __init__(
         self,
         block: Block,
-        n_features: int | None = None,
+        features: Features | int | None = None,
         columns: Integers | None = None,
         index_base: int | None = None,
     ) -> None:
         self.block = block
         self.n_rows, self.n_columns, self.n_entries = block.n_rows, block.n_columns, block.n_entries
-        self.n_features = block.n_columns if n_features is None else n_features
-        self.columns = columns
-        self.set_index_base(index_base)
+        if not isinstance(features, Features):
+            features = Features(block.n_columns if features is None else features, columns, index_base)
+        self.features = features
 
     def blocks(self) -> Iterator[Block]:
         yield self.block
 
     def map(self, transform: Callable[[Block], Block], n_columns: int | None = None) -> "MemoryRows":
-        mapped = MemoryRows(transform(self.block), self.n_features, self.columns, self.index_base)
-        mapped.memory_budget, mapped.index_base_assumed = self.memory_budget, self.index_base_assumed
+        mapped = MemoryRows(transform(self.block), self.features)
+        mapped.memory_budget = self.memory_budget
         return mapped
 
 

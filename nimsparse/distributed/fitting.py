@@ -78,7 +78,8 @@ def cluster_rows(
     rows = ClusterRows(cluster, partitions, outlines, numbering)
     if array_input.is_lazy(X):
         carried = {outline.array_base for outline in outlines}
-        rows.set_index_base(carried.pop() if base is None and len(carried) == 1 else base)
+        base = carried.pop() if base is None and len(carried) == 1 else base
+        rows.features = replace(rows.features, index_base=base)
     return rows, coding
 
 

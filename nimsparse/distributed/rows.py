@@ -9,6 +9,7 @@ import numpy as np
 
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import PROBED_ROWS
+from nimsparse.data.features import Features
 from nimsparse.data.sources import RowSource, add
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.partition import Partition, run_on
@@ -37,8 +38,8 @@ class ClusterRows(RowSource):
         self.cluster, self.partitions = cluster, partitions
         self.n_rows = sum(outline.n_rows for outline in outlines)
         self.n_entries = sum(outline.n_entries for outline in outlines)
-        self.n_columns, self.n_features = numbering.n_columns, numbering.n_features
-        self.columns, self.index_base = numbering.columns, numbering.index_base
+        self.features = Features(numbering.n_features, numbering.columns, numbering.index_base)
+        self.n_columns = self.features.n_columns
         self.concurrency = min(
             len(partitions) * cluster.task_threads, len(cluster.workers) * cluster.worker_threads
         )

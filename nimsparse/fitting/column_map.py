@@ -95,12 +95,12 @@ class ColumnMap(FeaturePenalty):
     """Solvers see only the columns in use, with far-off ones, the targets and the offsets centred."""
 
     def __init__(self, rows: RowSource, options: FitOptions) -> None:
-        super().__init__(options, rows.n_features)
-        self.columns = rows.columns
+        super().__init__(options, rows.features.width)
+        self.columns = rows.features.columns
         away_from_zero = (self.lower > 0) | (self.upper < 0)
         if self.columns is not None and away_from_zero.any():
             # An unused column still pays for a weight that its bounds keep from zero.
-            forced = np.flatnonzero(np.broadcast_to(away_from_zero, rows.n_features))
+            forced = np.flatnonzero(np.broadcast_to(away_from_zero, self.n_features))
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
         rows, self.base_intercept = remove_level(
@@ -153,11 +153,19 @@ class ColumnMap(FeaturePenalty):
 
     def describe(self, slots: Mask) -> str:
         """The features at these places of a solver vector, for a message."""
-        columns, base = np.flatnonzero(slots[: self.n_columns]), self.rows.index_base
-        indices = np.sort(columns if self.columns is None else self.columns[columns]) + base
-        names = []
-        if len(indices):
-            more = f" and {len(indices) - NAMES_SHOWN:,} more" * (len(indices) > NAMES_SHOWN)
-            listed = ", ".join(map(str, indices[:NAMES_SHOWN]))
-            names.append(f"feature{'s' * (len(indices) > 1)} {listed}{more} (counted from {base})")
-        return " and ".join(names + ["the intercept"] * bool(slots[self.n_columns :].any()))
+        features, columns = self.rows.features, np.flatnonzero(slots[: self.n_columns])
+        columns = np.sort(columns if self.columns is None else self.columns[columns])
+        parts = []
+        if len(columns):
+            names, base = features.names, features.first_index
+            listed = ", ".join(
+                str(k + base) if names is None else repr(names[k]) for k in columns[:NAMES_SHOWN]
+            )
+            if len(columns) > NAMES_SHOWN:
+                listed += f" and {len(columns) - NAMES_SHOWN:,} more"
+            if names is None:
+                listed += f" (counted from {base})"
+            parts.append(f"features {listed}" if len(columns) > 1 else f"feature {listed}")
+        if slots[self.n_columns :].any():
+            parts.append("the intercept")
+        return " and ".join(parts)

@@ -16,6 +16,7 @@ from nimsparse.data.disk.disk_rows import DiskRows, StatePool, middle_segment
 from nimsparse.data.disk.row_writer import RowWriter, Survey
 from nimsparse.data.disk.stored_array import ArrayWriter, DamagedCacheError
 from nimsparse.data.disk.stored_rows import Shape, StoredRows
+from nimsparse.data.features import Features
 from nimsparse.data.libsvm.csr_builder import MAX_NARROW
 from nimsparse.data.libsvm.reader import numbered_blocks
 from nimsparse.data.libsvm.row_numbers import in_step
@@ -122,8 +123,8 @@ class StoredFit:
         _pages.release_heap()
         rows = self._source(stored, scratch)
         if request.n_features is not None and request.n_features > shape.n_features:
-            rows.n_features = request.n_features
-            rows.columns = np.arange(shape.n_columns) if rows.columns is None else rows.columns
+            columns = np.arange(shape.n_columns) if stored.columns is None else stored.columns
+            rows.features = Features(request.n_features, columns, shape.index_base)
         request.announce(rows, stored.classes, reused)
         model = request.fit(rows)
         stored.require_unchanged()

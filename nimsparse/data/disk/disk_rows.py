@@ -16,6 +16,7 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.disk.cache import Scratch
 from nimsparse.data.disk.stored_array import write_at
 from nimsparse.data.disk.stored_rows import StoredRows
+from nimsparse.data.features import Features
 from nimsparse.data.sources import RowSource, RowState, spread_order
 
 
@@ -93,7 +94,7 @@ class DiskRows(RowSource):
         shape = stored.shape
         self.stored, self.pool = stored, pool
         self.n_rows, self.n_columns, self.n_entries = shape.n_rows, shape.n_columns, shape.n_entries
-        self.n_features, self.columns, self.index_base = shape.n_features, stored.columns, shape.index_base
+        self.features = Features(shape.n_features, stored.columns, shape.index_base)
         spans = list(pairwise(cuts.tolist()))
         self._spans = [spans[k] for k in spread_order(len(spans))]
         self._reads = Counter[str]()  # shared with every mapped copy
