@@ -1,11 +1,10 @@
 """`fit` and `plan`: from the caller's arrays to a model."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
-from nimsparse.convergence.history import EpochRecord
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import drop_unused
@@ -14,12 +13,10 @@ from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.errors import DataError
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
-from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.options import FitKeywords, FitOptions, with_fit_options
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
-from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.auto import choose
-from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 
 
@@ -53,123 +50,110 @@ def fit_rows(
 ) -> Model:
     """Fit rows from any source, within `threads`."""
     started = time.perf_counter() if started is None else started
-    task = FitProblem(rows, options, coding)
-    l1, l2 = options.strengths(task.total_weight)
+    fit_problem = FitProblem(rows, options, coding)
+    l1, l2 = options.strengths(fit_problem.total_weight)
     if not options.covariance:
-        return task.solve(l1, l2, options.warm_start, checkpoint, started)
+        return fit_problem.solve(l1, l2, options.warm_start, checkpoint, started)
     from nimsparse.fitting.standard_errors import require_covariance, with_covariance
 
-    require_covariance(task, l1, l2)
-    return with_covariance(task, task.solve(l1, l2, options.warm_start, checkpoint, started))
+    require_covariance(fit_problem, l1, l2)
+    return with_covariance(fit_problem, fit_problem.solve(l1, l2, options.warm_start, checkpoint, started))
 
 
+@with_fit_options
 def fit(
-    X: Any,
-    y: Any,
-    *,
-    loss: str = "logistic",
-    l1: float | None = None,
-    l2: float | None = None,
-    C: float | None = None,
-    l1_ratio: float | None = None,
-    fit_intercept: bool = True,
-    sample_weight: Any = None,
-    class_weight: Mapping[Any, float] | str | None = None,
-    offset: Any = None,
-    multi_class: str | None = None,
-    penalty_factor: Any = None,
-    bounds: Any = None,
-    l1_norm: Norm | None = None,
-    radius: float | None = None,
-    norm: float = 2,
-    solver: str | Solver = "auto",
-    tol: float = 1e-8,
-    max_epochs: float | None = None,
-    warm_start: Model | None = None,
-    covariance: bool | str = False,
-    index_base: int | None = None,
-    n_threads: int | None = None,
-    seed: int = 0,
-    callback: Callable[[EpochRecord], object] | None = None,
-    progress: Callable[[float, float | None], object] | None = None,
+    X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, **options: Unpack[FitKeywords]
 ) -> Model:
-    """Minimise sum_i s_i loss(y_i, x_i.w + b + offset_i) / sum_i s_i + l1 |w|_1 + (l2/2) |w|^2.
+    """Fit a regularised linear model, and prove it optimal by a duality gap.
 
-    Args:
-        X: Rows by features, in any SciPy sparse format or dense. It is never changed.
-        y: Class labels of any ordered type (of two, the larger is positive), or real targets.
-        loss: 'logistic', 'squared_hinge', 'squared' or 'poisson'.
-        l1, l2: With neither, l2 = 1 / sum_i s_i, or 0 inside a ball. With one, the other is 0.
-        C, l1_ratio: Instead of those, a penalty weight 1 / (C sum_i s_i), and l1's share of it.
-        fit_intercept: Whether to fit b, which is never penalised or constrained.
-        sample_weight: s_i, at least 0.
-        class_weight: 'balanced', or a factor on s_i for each label.
-        offset: A known part of each row's margin.
-        multi_class: For more than two classes, 'multinomial' (the logistic default) or 'ovr'.
-        penalty_factor: Multiplies l1 and l2 for each feature; 0 leaves it unpenalised.
-        bounds: (lower, upper) on w, each None, a number, or one for each feature.
-        radius, norm: Hold w in a ball of the 1, 2 or inf norm.
-        solver: A name from `solvers.names()`, or an object such as `solvers.NIM(inner="cg")`.
-        tol: Converged means gap <= tol * objective, with the objective measured from the loss's minimum.
-        max_epochs: By default the solver's own limit.
-        warm_start: An earlier model to start from. Only its weights are used.
-        covariance: True or 'sandwich' keeps standard errors.
-        index_base: The index that data files give to X's first column, 0 or 1. By default X's own, if it
-            comes from `read_libsvm`; otherwise the model assumes 1, and says so when it is run on a file.
-        n_threads: By default what affinity, CPU quotas and threadpoolctl allow.
-        seed: For solvers that draw rows. The same seed and thread count give the same bits.
-        callback: Given an `EpochRecord` after every epoch, which may cost a pass. Returning True stops the fit.
-        progress: Given the epoch and the latest gap (or None) after every epoch, at no cost.
+    With sample weights s, it minimises over the weights w and the intercept b::
 
-    Returns:
-        The model. If `model.report.converged` is False it holds the best point found, and a
-        `ConvergenceWarning` says what to try.
+        sum_i s_i loss(y_i, x_i.w + b + offset_i) / sum_i s_i + l1 |w|_1 + (l2 / 2) |w|^2
+
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_rows, n_features)
+        Dense, or in any SciPy sparse format. It is never changed.
+    y : array-like of shape (n_rows,)
+        Class labels of any ordered type (of two, the larger is positive), or real targets.
+    sample_weight : array-like of shape (n_rows,), optional
+        Each row's weight, at least 0; by default 1.
+    offset : array-like of shape (n_rows,), optional
+        A known part of each row's margin.
+
+    Returns
+    -------
+    Model
+        If ``model.report.converged`` is False it holds the best point found, and a `ConvergenceWarning`
+        says what to try.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> X, y = [[0, 1], [1, 1], [2, 0], [3, 0]], ["no", "no", "yes", "yes"]
+    >>> model = nimsparse.fit(X, y, l2=0.1)
+    >>> model.report.converged
+    True
+    >>> model.predict([[0, 2], [4, 0]]).tolist()
+    ['no', 'yes']
     """
-    started = time.perf_counter()
-    options = FitOptions(
-        loss=loss,
-        l1=l1,
-        l2=l2,
-        C=C,
-        l1_ratio=l1_ratio,
-        fit_intercept=fit_intercept,
-        class_weight=class_weight,
-        multi_class=multi_class,
-        penalty_factor=penalty_factor,
-        bounds=bounds,
-        l1_norm=l1_norm,
-        radius=radius,
-        norm=norm,
-        solver=solver,
-        tol=tol,
-        max_epochs=max_epochs,
-        warm_start=warm_start,
-        covariance=covariance,
-        index_base=index_base,
-        n_threads=n_threads,
-        seed=seed,
-        callback=callback,
-        progress=progress,
-    )
-    with threads(n_threads):
-        rows, coding = memory_rows(X, y, loss, sample_weight, offset, index_base)
-        return fit_rows(rows, options, coding, started=started)
+    started, checked = time.perf_counter(), FitOptions.from_keywords(options)
+    with threads(checked.n_threads):
+        rows, coding = memory_rows(X, y, checked.loss, sample_weight, offset, checked.index_base)
+        return fit_rows(rows, checked, coding, started=started)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What `fit` would do, as `plan` returns it.
+
+    Attributes
+    ----------
+    solver : str
+        The solver that would start the fit.
+    reason : str
+        Why that one.
+    memory : int
+        The bytes that it takes beside the data.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.plan([[0], [1], [2]], [0, 0, 1], solver="saga").solver
+    'saga'
+    """
+
     solver: str
     reason: str
     memory: int
-    """The bytes that the solver takes beside the data."""
 
 
-def plan(X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, **keywords: Any) -> Plan:
-    """What `fit` would do with the same arguments, without fitting."""
-    options = FitOptions.from_keywords(keywords)
-    with threads(options.n_threads):
-        rows, coding = memory_rows(X, y, options.loss, sample_weight, offset, options.index_base)
-        task = FitProblem(rows, options, coding)
-        shape = Shape.of(next(task.problems(*options.strengths(task.total_weight))))
-        choice = choose(shape, options.solver)
+@with_fit_options
+def plan(
+    X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None, **options: Unpack[FitKeywords]
+) -> Plan:
+    """Say what `fit` would do with the same arguments, without fitting.
+
+    Parameters
+    ----------
+    X, y, sample_weight, offset : array-like
+        As for `fit`.
+
+    Returns
+    -------
+    Plan
+        The solver, the reason for it, and the memory that it needs.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.plan([[0], [1], [2]], [0, 0, 1], l1=0.01).memory < 10**6
+    True
+    """
+    checked = FitOptions.from_keywords(options)
+    with threads(checked.n_threads):
+        rows, coding = memory_rows(X, y, checked.loss, sample_weight, offset, checked.index_base)
+        fit_problem = FitProblem(rows, checked, coding)
+        shape = Shape.of(next(fit_problem.problems(*checked.strengths(fit_problem.total_weight))))
+        choice = choose(shape, checked.solver)
         return Plan(choice.solver.name, choice.reason, choice.solver.memory(shape))

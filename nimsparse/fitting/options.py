@@ -1,10 +1,12 @@
 """The options of a fit, checked before any data is touched."""
 
+import inspect
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypedDict, TypeVar, get_args
 
 import numpy as np
 
@@ -18,10 +20,102 @@ from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.registry import solver_class
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class PathKeywords(TypedDict, total=False):
+    """For type checkers and editors: the fields of `FitOptions` that a path leaves to its caller."""
+
+    loss: str
+    fit_intercept: bool
+    class_weight: Mapping[Any, float] | str | None
+    multi_class: str | None
+    penalty_factor: Any
+    bounds: Any
+    l1_norm: Norm | None
+    radius: float | None
+    norm: float
+    solver: str | Solver
+    tol: float
+    max_epochs: float | None
+    warm_start: Model | None
+    covariance: bool | str
+    index_base: int | None
+    n_threads: int | None
+    seed: int
+    callback: Callable[[EpochRecord], object] | None
+    progress: Callable[[float, float | None], object] | None
+
+
+class FitKeywords(PathKeywords, total=False):
+    """All the fields of `FitOptions`."""
+
+    l1: float | None
+    l2: float | None
+    C: float | None
+    l1_ratio: float | None
+
+
+class UnknownOptionError(OptionError, TypeError):
+    """Also a TypeError, as Python raises for a keyword that a function lacks."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
-    """Everything that `nimsparse.fit` takes beside the rows' own arrays; its docstring explains each."""
+    """The options that every way of fitting shares. `with_fit_options` copies these entries into their help.
+
+    Parameters
+    ----------
+    loss : str, default 'logistic'
+        'logistic', 'squared_hinge', 'squared', 'poisson', or a loss given to `register_loss`.
+    l1 : float, optional
+        The strength of the l1 penalty. If only `l2` is given, it is 0.
+    l2 : float, optional
+        The strength of the l2 penalty. If only `l1` is given, it is 0. With no penalty given at all, it is
+        1 / (the sum of the sample weights), or 0 inside a ball.
+    C : float, optional
+        In place of `l1` and `l2`, a total strength of 1 / (C * the sum of the sample weights).
+    l1_ratio : float, optional
+        The fraction of the strength from `C` that is l1; by default 0.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is never penalised or constrained.
+    class_weight : dict or 'balanced', optional
+        For each label, a factor on the sample weights of its rows.
+    multi_class : {'multinomial', 'ovr'}, optional
+        For more than two classes. The default is 'multinomial' for the logistic loss, and otherwise 'ovr'.
+    penalty_factor : array-like of shape (n_features,), optional
+        Multiplies l1 and l2 for each feature; 0 leaves it unpenalised.
+    bounds : (lower, upper), optional
+        Bounds on the weights. Each side is None, a number, or one number for each feature.
+    l1_norm : Norm, optional
+        A norm that replaces the 1-norm in the l1 term, such as a group lasso's. It cannot be combined with
+        `penalty_factor`, `bounds` or `radius`.
+    radius : float, optional
+        Keep the weights in a ball of this radius.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of that ball.
+    solver : str or Solver, default 'auto'
+        A name from ``solvers.names()``, or an object such as ``solvers.NIM(inner="cg")``.
+    tol : float, default 1e-8
+        A fit has converged when gap <= tol * objective, with the objective measured from the loss's minimum.
+    max_epochs : float, optional
+        Stop after this many epochs; by default the solver's own limit.
+    warm_start : Model, optional
+        An earlier model to start from. Only its weights are used.
+    covariance : bool or {'plain', 'sandwich'}, default False
+        Keep standard errors in the model. True means 'plain'; 'sandwich' is robust to a wrong likelihood.
+    index_base : {0, 1}, optional
+        The index that data files give to the first column. By default the data's own, if it was read from
+        a file; otherwise the model assumes 1, and says so when it is run on a file.
+    n_threads : int, optional
+        By default what affinity, CPU quotas and threadpoolctl allow.
+    seed : int, default 0
+        Seeds every random choice. The same seed and thread count give the same bits.
+    callback : callable, optional
+        Given an `EpochRecord` after every epoch, which may cost a pass. Returning True stops the fit.
+    progress : callable, optional
+        Given the epoch and the latest gap (or None) after every epoch, at no cost.
+    """
 
     loss: str = "logistic"
     l1: float | None = None
@@ -49,9 +143,9 @@ class FitOptions:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        unknown = sorted(set(keywords) - {option.name for option in fields(cls)})
+        unknown = sorted(set(keywords) - {field.name for field in fields(cls)})
         if unknown:
-            raise OptionError(f"unknown option {unknown[0]!r}; see the function's help")
+            raise UnknownOptionError(f"unknown option {unknown[0]!r}; see the function's help")
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -169,6 +263,23 @@ class FitOptions:
         elif self.class_weight is not None:
             settings["class_weight"] = self.class_weight
         return settings
+
+
+def with_fit_options(function: Function) -> Function:
+    """Spell out ``**options: Unpack[FitKeywords]`` in a function's signature and numpydoc Parameters.
+
+    An option that the function's docstring already describes keeps that description.
+    """
+    signature = inspect.signature(function)
+    *own, keywords = signature.parameters.values()
+    names = get_args(keywords.annotation)[0].__annotations__
+    shared = [field for field in inspect.signature(FitOptions).parameters.values() if field.name in names]
+    function.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+    text = inspect.getdoc(function) or ""
+    entries = re.findall(r"^((\w+) : .*\n(?: .*\n)+)", f"{inspect.getdoc(FitOptions)}\n", re.MULTILINE)
+    added = "".join(entry for entry, name in entries if name in names and f"\n{name} : " not in text)
+    function.__doc__ = text.replace("\nReturns\n", f"{added}\nReturns\n", 1)
+    return function
 
 
 def _listed(per_feature: Any) -> Any:
