@@ -1,54 +1,18 @@
-"""Changes of columns that leave the problem as it is: dropping unused ones, and centring far-off ones."""
-
-from typing import TYPE_CHECKING, Any
+"""Changes of columns that leave the problem as it is: appending empty ones, and centring far-off ones."""
 
 import numpy as np
 from scipy import sparse
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
+from nimsparse.data.survey import drop_unused as drop_unused
 from nimsparse.data.validation import wrap_csr
-from nimsparse.native.simd import load_kernel
 
-if TYPE_CHECKING:
-    from nimsparse.data import _scans
-else:
-    _scans = load_kernel("nimsparse.data._scans")
-
-# Renumbering copies the indices, which is not worth it for a narrow matrix or a well-used one.
-NARROW = 64
-WELL_USED = 0.75
-# A column whose spread is below this share of its level loses 6 digits of the Hessian to the intercept.
+# A column whose spread is below this fraction of its level loses 6 digits of the Hessian to the intercept.
 FAR_OFF = 1e-3
 # Where the probed rows agree, the column is most likely an indicator, so its spread is taken to be that of one.
 UNSEEN_SPREAD = 0.1
 PROBED_ROWS = 9
-
-
-def drop_unused(X: Any) -> tuple[Any, Integers | None]:
-    """A checked matrix on the columns in use, and their numbers; (X, None) if that would gain little.
-
-    One column is always kept, so that solvers never meet an empty weight vector.
-    """
-    width = X.shape[1]
-    if width == 0 or (sparse.issparse(X) and X.indptr[-1] == 0):
-        return sparse.csr_array((X.shape[0], 1)), np.zeros(1, np.int64)
-    if not sparse.issparse(X) or width <= NARROW:
-        return X, None
-    if width > 4 * len(X.indices):
-        columns, indices = np.unique(X.indices, return_inverse=True)
-    else:
-        seen = np.zeros(width, np.uint8)
-        enough = int(WELL_USED * width)
-        if _scans.mark_columns(X.indices, seen, enough) >= enough:
-            return X, None
-        columns = np.flatnonzero(seen)
-        indices = (np.cumsum(seen, dtype=X.indices.dtype) - 1)[X.indices]
-    kind = np.int32 if len(indices) <= np.iinfo(np.int32).max else np.int64
-    compact = wrap_csr(
-        X.data, indices.astype(kind, copy=False), X.indptr.astype(kind, copy=False), len(columns)
-    )
-    return compact, columns.astype(np.int64)
 
 
 def widen(n_columns: int, block: Block) -> Block:
@@ -56,13 +20,16 @@ def widen(n_columns: int, block: Block) -> Block:
     return block.with_matrix(wrap_csr(block.X.data, block.X.indices, block.X.indptr, n_columns))
 
 
+def probed_rows(block: Block) -> Integers:
+    return np.arange(PROBED_ROWS) * (block.n_rows - 1) // (PROBED_ROWS - 1)
+
+
 def far_off_levels(block: Block) -> Floats | None:
     """The level of each column that is far from zero beside its spread, 0 for the rest; None if none is.
 
     A few rows decide: any shift is exact, so a wrong guess costs only time.
     """
-    X = block.X
-    rows = np.arange(PROBED_ROWS) * (block.n_rows - 1) // (PROBED_ROWS - 1)
+    X, rows = block.X, probed_rows(block)
     if block.is_dense:
         columns, values = np.arange(block.n_columns), X[rows]
     else:

@@ -1,24 +1,19 @@
 """Find the classes among the labels, weigh them, and recode them as the losses want them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.data.blocks import Block
+from nimsparse.data.kernels import scans
 from nimsparse.data.sources import RowSource
 from nimsparse.data.validation import checked_vector, require_present
-from nimsparse.errors import DataError, OptionError
-from nimsparse.native.simd import load_kernel
-
-if TYPE_CHECKING:
-    from nimsparse.data import _scans
-else:
-    _scans = load_kernel("nimsparse.data._scans")
+from nimsparse.errors import DataError, OptionError, option
 
 MAX_CLASSES = 10_000
-REGRESSION_ADVICE = "for a real-valued target use loss='squared' (--loss squared)"
+REGRESSION_ADVICE = f"for a real-valued target use {option('loss', 'squared')}"
 EXACT_INTEGERS = 2**53
 
 Tally = tuple[Floats, Floats]
@@ -56,13 +51,19 @@ def decode(values: Floats, coding: AnyArray | np.dtype[Any]) -> AnyArray:
     return values.astype(coding) if isinstance(coding, np.dtype) else coding[values.astype(np.intp)]
 
 
-def _checked_tally(values: Floats, weights: Floats) -> Tally:
+def require_classes(values: Floats) -> None:
+    """Refuse distinct labels that cannot be classes."""
     fractional = values != np.rint(values)
     if fractional.any():
         raise DataError(f"the class label {values[fractional][0]:g} is fractional; {REGRESSION_ADVICE}")
     if len(values) > MAX_CLASSES:
         raise DataError(f"the labels hold more than {MAX_CLASSES:,} classes; {REGRESSION_ADVICE}")
-    return values, weights
+
+
+def _tally(y: Floats, weights: Floats | None) -> Tally:
+    values = np.unique(y)
+    require_classes(values)
+    return values, np.bincount(np.searchsorted(values, y), weights).astype(np.float64)
 
 
 def _tally_block(block: Block) -> Tally:
@@ -70,20 +71,15 @@ def _tally_block(block: Block) -> Tally:
     if block.sample_weight is None:
         # Two classes are the common case, and counting is far quicker than sorting.
         pair = np.unique(y[:: 1 + len(y) // 256])
-        counts = np.array(_scans.count_pair(y, *pair), np.float64) if len(pair) == 2 else np.zeros(0)
+        counts = np.array(scans.count_pair(y, *pair), np.float64) if len(pair) == 2 else np.zeros(0)
         if counts.sum() == len(y):
-            return _checked_tally(pair, counts)
-    values = np.unique(y)
-    return _checked_tally(
-        values, np.bincount(np.searchsorted(values, y), block.sample_weight).astype(np.float64)
-    )
+            require_classes(pair)
+            return pair, counts
+    return _tally(y, block.sample_weight)
 
 
 def _merge_tallies(first: Tally, second: Tally) -> Tally:
-    values, places = np.unique(np.concatenate([first[0], second[0]]), return_inverse=True)
-    return _checked_tally(
-        values, np.bincount(places, np.concatenate([first[1], second[1]])).astype(np.float64)
-    )
+    return _tally(np.append(first[0], second[0]), np.append(first[1], second[1]))
 
 
 def tally_classes(rows: RowSource) -> Tally:
@@ -98,12 +94,16 @@ def class_factors(class_weight: Any, classes: AnyArray, totals: Floats) -> Float
         present = totals > 0
         return present * totals.sum() / (max(present.sum(), 1) * np.where(present, totals, 1))
     if not isinstance(class_weight, Mapping):
-        raise OptionError(f"class_weight must be 'balanced' or map labels to weights; got {class_weight!r}")
+        raise OptionError(
+            f"{option('class_weight')} must be 'balanced' or map labels to weights; got {class_weight!r}"
+        )
     labels = classes.tolist()
     for label, weight in class_weight.items():
         # A fold may lack a class; a stray label matters only if some class goes without its weight.
         if label not in labels and any(known not in class_weight for known in labels):
-            raise OptionError(f"class_weight names the label {label!r}, but the labels are {labels[:20]}")
+            raise OptionError(
+                f"{option('class_weight')} names the label {label!r}, but the labels are {labels[:20]}"
+            )
         if not isinstance(weight, int | float | np.number) or not 0 <= weight < np.inf:
             raise OptionError(f"the class weight of {label!r} must be finite and at least 0; got {weight!r}")
     return np.array([class_weight.get(label, 1.0) for label in labels], np.float64)

@@ -9,13 +9,13 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource
 
 # Any shift is exact, so the level need only be typical.
-PROBED_ROWS = 31
+PROBED_VALUES = 31
 
 
 def _level(values: Floats, weights: Floats | None) -> float:
     """One of the values, near their median."""
     values = values if weights is None else values[weights > 0]
-    probed = np.sort(values[:: 1 + len(values) // PROBED_ROWS])
+    probed = np.sort(values[:: 1 + len(values) // PROBED_VALUES])
     return float(probed[len(probed) // 2]) if len(probed) else 0.0
 
 

@@ -56,7 +56,7 @@ class RowSource(ABC):
     local = True
     """`blocks` and `row_state` work; otherwise rows are reached only through `reduce`."""
     concurrency = 1
-    """For rows that are not local, the threads that share the work of one `reduce`."""
+    """For rows that are not local, the threads that work on one `reduce`."""
     memory_budget: int | None = None
     """The bytes that a solver may take; None for whatever is available."""
 
@@ -68,9 +68,9 @@ class RowSource(ABC):
     def map(self, transform: Callable[[Block], Block], n_columns: int | None = None) -> "RowSource":
         """A source of transformed blocks, `n_columns` wide if that changes. The transform can be pickled."""
 
-    def reduce(self, task: Callable[[Block], T], combine: Callable[[T, T], T] = add) -> T:
+    def reduce(self, function: Callable[[Block], T], combine: Callable[[T, T], T] = add) -> T:
         """One pass: combine each block's result, in order. Both functions can be pickled."""
-        return reduce(combine, map(task, self.blocks()))
+        return reduce(combine, map(function, self.blocks()))
 
     @property
     def n_features(self) -> int:

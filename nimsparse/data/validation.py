@@ -2,19 +2,14 @@
 
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from nimsparse._utils.arrays import AnyArray, Floats
+from nimsparse.data.kernels import scans
 from nimsparse.errors import DataError
-from nimsparse.native.simd import load_kernel
-
-if TYPE_CHECKING:
-    from nimsparse.data import _scans
-else:
-    _scans = load_kernel("nimsparse.data._scans")
 
 NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 # Rows are searched for NaN in stretches of this many values, to bound the mask's memory.
@@ -46,8 +41,8 @@ def _checked_structure(X: Any, n_major: int, n_minor: int) -> tuple[AnyArray, An
     if falls.any():
         raise DataError(f"X is corrupt: indptr decreases at position {falls.argmax() + 1}")
     indices = indices[: indptr[-1]]
-    faults = _scans.index_faults(indptr, indices, n_minor)
-    if faults & _scans.Fault.OUT_OF_RANGE:
+    faults = scans.index_faults(indptr, indices, n_minor)
+    if faults & scans.Fault.OUT_OF_RANGE:
         place = ((indices < 0) | (indices >= n_minor)).argmax()
         raise DataError(f"X is corrupt: indices[{place}] is {indices[place]}, outside 0 to {n_minor - 1}")
     return indptr, indices, not faults
@@ -144,6 +139,11 @@ def require_present(labels: Iterable[Any], name: str, first_row: int = 0) -> Non
             raise DataError(f"{name}[{row}] is {label}; rows with missing labels cannot be used")
 
 
+def require_one_per_row(shape: tuple[int, ...], name: str, n_rows: int) -> None:
+    if shape not in ((n_rows,), (n_rows, 1)):
+        raise DataError(f"{name} must have one value for each of the {n_rows} rows; its shape is {shape}")
+
+
 def checked_vector(
     values: Any,
     name: str,
@@ -160,10 +160,7 @@ def checked_vector(
     vector = as_floats(values, name)
     if vector.ndim == 0:
         vector = np.full(n_rows, vector)
-    if vector.shape not in ((n_rows,), (n_rows, 1)):
-        raise DataError(
-            f"{name} must have one value for each of the {n_rows} rows; its shape is {vector.shape}"
-        )
+    require_one_per_row(vector.shape, name, n_rows)
     vector = np.ascontiguousarray(vector.reshape(n_rows), dtype=np.float64)
     vector = cleared_where_absent(vector, weights)
     bad = ~np.isfinite(vector)

@@ -13,7 +13,7 @@ from nimsparse._utils.extras import import_extra
 from nimsparse.data import labels
 from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import add
-from nimsparse.data.validation import checked_matrix, checked_vector
+from nimsparse.data.validation import checked_matrix, checked_vector, require_one_per_row
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.pieces import Piece, partition_bytes
 from nimsparse.errors import DataError
@@ -62,7 +62,7 @@ def _stacked(chunks_across: int, *chunks: Any) -> Piece:
     checked = [checked_matrix(chunk, finite=False) for chunk in chunks]
     rows = [_joined(checked[k : k + chunks_across], 1) for k in range(0, len(checked), chunks_across)]
     bases = set(map(index_base_of, chunks[::chunks_across]))
-    return Piece.of(_joined(rows, 0), array_base=bases.pop() if len(bases) == 1 else None)
+    return Piece(_joined(rows, 0), None, bases.pop() if len(bases) == 1 else None)
 
 
 def _homes(cluster: Cluster, runs: list[list[Any]]) -> list[str]:
@@ -88,7 +88,7 @@ def stack_pieces(cluster: Cluster, X: Any) -> list[Any]:
     runs: dict[int, list[Any]] = {}
     for place, row in zip(places, chunk_rows, strict=True):
         runs.setdefault(place, []).extend(row)
-    cluster.share_threads(len(runs))
+    cluster.divide_threads(len(runs))
     return [
         cluster.keep("stack", partial(_stacked, across), *run, worker=worker)
         for run, worker in zip(runs.values(), _homes(cluster, list(runs.values())), strict=True)
@@ -112,10 +112,7 @@ def cut_vector(cluster: Cluster, vector: Any, name: str, bounds: list[int]) -> l
         lengths = cluster.round(_length, [[chunk] for chunk in _chunk_futures(cluster, vector)], add)
         chunks = (tuple(lengths), *vector.chunks[1:])
         vector = import_extra("dask.array", "dask").Array(vector.dask, vector.name, chunks, meta=vector)
-    if vector.shape not in ((n_rows,), (n_rows, 1)):
-        raise DataError(
-            f"{name} must have one value for each of the {n_rows} rows; its shape is {vector.shape}"
-        )
+    require_one_per_row(vector.shape, name, n_rows)
     if is_lazy(vector):
         return _chunk_futures(cluster, vector.rechunk({0: tuple(np.diff(bounds).tolist())}))
     return [vector[start:stop] for start, stop in pairwise(bounds)]

@@ -5,6 +5,7 @@ recompute whatever a lost worker held. For that reason nothing is ever scattered
 """
 
 import pickle
+import sys
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -16,10 +17,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-import nimsparse
 from nimsparse._utils.extras import import_extra
 from nimsparse.distributed.message import Message
-from nimsparse.errors import DataError, OptionError, warn
+from nimsparse.errors import DataError, OptionError, option, warn
 from nimsparse.fitting.fit_problem import threads
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ FAN_IN = 8
 INLINE_BYTES = 1 << 16
 # Errors that a user's input causes. They travel as values, so the first in row order is the one raised.
 USER_ERRORS = (DataError, OptionError, MemoryError, OSError)
-# A long vector of weights is a large graph to Dask, whose advice is to scatter it.
+# Silences Dask's advice to scatter a long vector of weights, which could then not be recomputed.
 ANY_GRAPH_SIZE = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
 
 
@@ -46,6 +46,11 @@ class Answer:
     """The pickled bytes of all the partitions' answers that went into it."""
 
 
+def _version() -> str:
+    """The package is loaded before any of its modules, so this needs no import of the layer above."""
+    return str(sys.modules["nimsparse"].__version__)
+
+
 def _pickled_size(value: Any) -> int:
     buffers: list[pickle.PickleBuffer] = []
     head = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
@@ -54,8 +59,8 @@ def _pickled_size(value: Any) -> int:
 
 def _call(version: str, n_threads: int, task: Message, *inputs: Any) -> Any:
     """Run a pickled task on a worker, unless one of its inputs has failed."""
-    if version != nimsparse.__version__:
-        message = f"a worker has nimsparse {nimsparse.__version__}, not {version}; install the same on all"
+    if version != _version():
+        message = f"a worker has nimsparse {_version()}, not {version}; install the same on all"
         return Failure(OptionError(message))
     for value in inputs:
         if isinstance(value, Failure):
@@ -93,7 +98,9 @@ class Cluster:
         self._distributed = import_extra("distributed", "dask")
         self._config = import_extra("dask", "dask").config
         if not isinstance(client, self._distributed.Client) or client.asynchronous:
-            raise OptionError(f"client must be a synchronous dask.distributed.Client; got {client!r}")
+            raise OptionError(
+                f"{option('client')} must be a synchronous dask.distributed.Client; got {client!r}"
+            )
         if client.status != "running":
             raise OptionError("the Dask client is closed")
         self.client = client
@@ -107,7 +114,7 @@ class Cluster:
         self.task_threads = 1
         """Fixed for the fit, since the order of a threaded sum must not depend on which worker makes it."""
 
-    def share_threads(self, n_partitions: int) -> None:
+    def divide_threads(self, n_partitions: int) -> None:
         """Divide a worker's threads among the partitions that it runs side by side."""
         self.task_threads = max(1, self.worker_threads // -(-n_partitions // len(self.workers)))
 
@@ -126,7 +133,7 @@ class Cluster:
 
     def keep(self, name: str, task: Callable[..., Any], *inputs: Any, worker: str | None = None) -> Any:
         """A future of task(*inputs), to stay on the worker that computes it."""
-        header = nimsparse.__version__, self.task_threads, Message(task)
+        header = _version(), self.task_threads, Message(task)
         return self.submit(name, _call, *header, *inputs, worker=worker)
 
     def ask(self, task: Callable[..., T], *inputs: Any) -> T:
@@ -142,7 +149,7 @@ class Cluster:
             message = self.publish(task)
         else:
             self.traffic["bytes to workers"] += len(message.pickled) * len(inputs)
-        header = nimsparse.__version__, self.task_threads, message
+        header = _version(), self.task_threads, message
         answers = self._submit_all([(*header, *each) for each in inputs])
         while len(answers) > FAN_IN:
             answers = [

@@ -8,7 +8,7 @@ from typing import Any
 
 from nimsparse._utils.checks import require_number
 from nimsparse._utils.extras import import_extra
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 from nimsparse.native.machine import thread_count
 
 LOOPBACK = "127.0.0.1"
@@ -18,13 +18,30 @@ IGNORE_INTERRUPTS = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 @contextmanager
 def connect(scheduler: str | None = None, workers: int | None = None) -> Iterator[Any]:
-    """A client for the scheduler at an address, or for that many new local worker processes.
+    """Open a Dask client for a running scheduler, or for new worker processes on this machine.
 
-    With neither, one worker starts for each core. Local workers share out the cores, listen on 127.0.0.1
-    only, have no dashboard, and end with the `with` block. A scheduler that was running is left running.
+    Parameters
+    ----------
+    scheduler : str, optional
+        The address of a running scheduler, such as 'tcp://host:8786'. It is left running.
+    workers : int, optional
+        In place of a scheduler, the number of local workers; by default one for each core. They divide the
+        cores between them, listen on 127.0.0.1 only, have no dashboard, and end with the `with` block.
+
+    Yields
+    ------
+    dask.distributed.Client
+        For `nimsparse.distributed.fit`, or any other use.
+
+    Examples
+    --------
+    >>> from nimsparse import distributed
+    >>> with distributed.connect(workers=1) as client:
+    ...     len(client.nthreads())
+    1
     """
     if scheduler is not None and workers is not None:
-        raise OptionError("give the address of a scheduler or a number of local workers, but not both")
+        raise OptionError(f"give {option('scheduler')} or {option('workers')}, but not both")
     if workers is not None:
         require_number("workers", workers, 1, whole=True)
     distributed = import_extra("distributed", "dask")

@@ -6,25 +6,28 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 from nimsparse.data.libsvm.reader import declared_base, no_rows_error
 from nimsparse.data.sources import add
+from nimsparse.data.survey import Survey
 from nimsparse.distributed import array_input, text_input
 from nimsparse.distributed.cluster import USER_ERRORS, Cluster
-from nimsparse.distributed.partition import settle
-from nimsparse.distributed.pieces import Numbering, Survey
+from nimsparse.distributed.partition import make_partition
+from nimsparse.distributed.pieces import Outline, Piece
 from nimsparse.distributed.rows import ClusterRows
 from nimsparse.errors import DataError, OptionError
 from nimsparse.fitting.arrays import fit_rows
 from nimsparse.fitting.fit_problem import Coding, threads
-from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.options import FitKeywords, FitOptions, with_fit_options
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
 
 
-def _pieces(cluster: Cluster, X: Any, y: Any, index_base: int | None) -> tuple[list[Any], Survey]:
-    """Futures of the rows as they were read, and what they hold."""
+def _pieces(
+    cluster: Cluster, X: Any, y: Any, index_base: int | None
+) -> tuple[list[Any], list[Outline], Survey]:
+    """Futures of the rows as they were read, the outline of each, and the survey of all."""
     paths = None if array_input.is_lazy(X) else text_input.checked_paths(X)
     if paths is None:
         if y is None:
@@ -34,12 +37,13 @@ def _pieces(cluster: Cluster, X: Any, y: Any, index_base: int | None) -> tuple[l
         if y is not None:
             raise OptionError("LIBSVM files hold their own labels; y goes only with a Dask array")
         pieces = text_input.read_pieces(cluster, paths, index_base)
-    survey = cluster.round(Survey.of, [[piece] for piece in pieces], add)
-    if not any(outline.n_rows for outline in survey.outlines):
+    outlines, survey = cluster.round(Piece.surveyed, [[piece] for piece in pieces], add)
+    if not survey.n_rows:
         raise DataError("X has no rows") if paths is None else no_rows_error([*paths])
-    if paths is None and len({outline.width for outline in survey.outlines}) > 1:
+    if paths is None and len({outline.width for outline in outlines}) > 1:
         raise DataError(array_input.MISALIGNED)
-    return pieces, survey
+    kept = [k for k, outline in enumerate(outlines) if outline.n_rows]
+    return [pieces[k] for k in kept], [outlines[k] for k in kept], survey
 
 
 def cluster_rows(
@@ -57,30 +61,26 @@ def cluster_rows(
     vectors = array_input.persisted(
         cluster, {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
     )
-    pieces, survey = _pieces(cluster, vectors.pop("X"), y, base)
-    pieces = [piece for piece, outline in zip(pieces, survey.outlines, strict=True) if outline.n_rows]
-    outlines = [outline for outline in survey.outlines if outline.n_rows]
+    pieces, outlines, survey = _pieces(cluster, vectors.pop("X"), y, base)
     bounds = list(accumulate((outline.n_rows for outline in outlines), initial=0))
     parts = {name: array_input.cut_vector(cluster, vector, name, bounds) for name, vector in vectors.items()}
     coding = None
     if y is not None and loss_named(loss).classifies:
         coding = array_input.agreed_coding(cluster, parts["y"], bounds[:-1])
-    numbering = Numbering.agreed(survey)
-    agreement = cluster.publish((numbering, coding))
+    features = survey.features()
+    agreement = cluster.publish((features, coding))
     partitions = [
-        cluster.keep("partition", partial(settle, outline, first_row), piece, agreement, *own)
+        cluster.keep("partition", partial(make_partition, outline, first_row), piece, agreement, *own)
         for outline, first_row, piece, *own in zip(
             outlines, bounds[:-1], pieces, *parts.values(), strict=True
         )
     ]
     # Dask frees each piece as soon as its partition is made, and keeps the recipe.
     del pieces
-    rows = ClusterRows(cluster, partitions, outlines, numbering)
     if array_input.is_lazy(X):
-        carried = {outline.array_base for outline in outlines}
-        base = carried.pop() if base is None and len(carried) == 1 else base
-        rows.features = replace(rows.features, index_base=base)
-    return rows, coding
+        carried = {outline.index_base for outline in outlines}
+        features = replace(features, index_base=carried.pop() if base is None and len(carried) == 1 else base)
+    return ClusterRows(cluster, partitions, survey, features), coding
 
 
 def _fit_loaded(rows: ClusterRows, coding: Coding | None, options: FitOptions, started: float) -> Model:
@@ -97,6 +97,7 @@ def _fit_loaded(rows: ClusterRows, coding: Coding | None, options: FitOptions, s
     return replace(model, report=replace(model.report, counts={**model.report.counts, **cluster.traffic}))
 
 
+@with_fit_options
 def fit(
     client: Any,
     sources: Any,
@@ -105,20 +106,42 @@ def fit(
     sample_weight: Any = None,
     offset: Any = None,
     zero_based: bool | Literal["auto"] = "auto",
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Model:
     """Fit rows that stay on a Dask cluster's workers, to the same optimum and proof as `nimsparse.fit`.
 
-    Args:
-        client: A `dask.distributed.Client`, such as `connect` gives.
-        sources: A LIBSVM file, a folder of them or a list, which every worker can read; or a Dask array of dense or
-            SciPy sparse chunks, alone or as the pair (X, y).
-        y, sample_weight, offset: One value a row, in Dask arrays of any chunks or in ordinary arrays.
-        zero_based: The files' index base. By default 0 if any file has an index 0, and otherwise 1.
-        options: Those of `nimsparse.fit`. `n_threads` counts the threads of each worker.
+    Parameters
+    ----------
+    client : dask.distributed.Client
+        A synchronous client, such as `connect` gives.
+    sources : path, list of paths, Dask array, or (X, y)
+        A LIBSVM file, a folder of them or a list, which every worker can read; or a Dask array of dense or
+        SciPy sparse chunks, alone or paired with its labels.
+    y : array-like of shape (n_rows,), optional
+        The labels of a Dask array, in a Dask array of any chunks or an ordinary one.
+    sample_weight : array-like of shape (n_rows,), optional
+        As for `nimsparse.fit`, in a Dask array of any chunks or an ordinary one.
+    offset : array-like of shape (n_rows,), optional
+        As for `nimsparse.fit`, in a Dask array of any chunks or an ordinary one.
+    zero_based : bool or 'auto', default 'auto'
+        Whether the files' indices count from 0. With 'auto' they do if any file has an index 0.
+    n_threads : int, optional
+        The threads of each worker; by default as many as Dask gives it.
 
-    Returns:
-        The model. `model.report.counts` also has the fit's partitions, rounds and bytes.
+    Returns
+    -------
+    Model
+        Its ``report.counts`` also has the fit's partitions, rounds and bytes.
+
+    Examples
+    --------
+    >>> import dask.array, numpy as np
+    >>> from nimsparse import distributed
+    >>> X = np.random.default_rng(0).standard_normal((100, 3))
+    >>> with distributed.connect(workers=1) as client:
+    ...     model = distributed.fit(client, dask.array.from_array(X, chunks=50), y=X[:, 0] > 0)
+    >>> model.report.converged
+    True
     """
     started = time.perf_counter()
     checked = FitOptions.from_keywords(options)

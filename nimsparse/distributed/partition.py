@@ -1,4 +1,4 @@
-"""A worker's share of the rows, ready for the kernels."""
+"""One run of rows on a worker, ready for the kernels."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nimsparse.data.blocks import Block
+from nimsparse.data.survey import renumber
 from nimsparse.data.validation import checked_vector
 from nimsparse.distributed.message import Message
-from nimsparse.distributed.pieces import Numbering, Outline, Piece, arrays_of, checksum
+from nimsparse.distributed.pieces import Outline, Piece, arrays_of, checksum
 from nimsparse.errors import DataError
 
 T = TypeVar("T")
@@ -48,20 +49,19 @@ class Partition:
         return block
 
 
-def run_on(task: Callable[[Block], T], partition: Partition, expected: int, *transforms: Message) -> T:
+def run_on(function: Callable[[Block], T], partition: Partition, expected: int, *transforms: Message) -> T:
     if partition.checksum != expected:
         raise DataError(CHANGED)
-    return task(partition.mapped(transforms))
+    return function(partition.mapped(transforms))
 
 
-def settle(
+def make_partition(
     outline: Outline, first_row: int, piece: Piece, agreement: Message, y: Any, weights: Any, offset: Any
 ) -> Partition:
     """Put a piece in the agreed numbering of columns and classes, beside its part of each vector."""
     if piece.outline != outline:
         raise DataError(CHANGED)
-    numbering: Numbering
-    numbering, coding = agreement.open()
+    features, coding = agreement.open()
     if isinstance(coding, np.ndarray):
         y = np.searchsorted(coding, np.ravel(y))
     checked = partial(checked_vector, n_rows=outline.n_rows, first_row=first_row)
@@ -70,4 +70,5 @@ def settle(
     y = checked(y, "y", weights=weights if coding is None else None) if piece.y is None else piece.y
     if offset is not None:
         offset = checked(offset, "offset", weights=weights)
-    return Partition(Block(numbering.apply(piece), y, weights, offset, first_row))
+    X = renumber(piece.X, features, piece.base - features.index_base)
+    return Partition(Block(X, y, weights, offset, first_row))

@@ -8,23 +8,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import PROBED_ROWS
+from nimsparse.data.columns import probed_rows
 from nimsparse.data.features import Features
 from nimsparse.data.sources import RowSource, add
+from nimsparse.data.survey import Survey
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.partition import Partition, run_on
-from nimsparse.distributed.pieces import Numbering, Outline
 
 T = TypeVar("T")
 
 
-def _introduce(partition: Partition) -> tuple[list[int], list[Block]]:
+def _checksum_and_sample(partition: Partition) -> tuple[list[int], list[Block]]:
     """Each partition's checksum, and from the first the few rows that centring looks at."""
     block = partition.block
-    # Made before any transform, so that blocks which change only the labels share it.
+    # Build the kernels' view before any transform, so that blocks which change only the labels reuse it.
     _ = block.view
-    spread = np.unique(np.arange(PROBED_ROWS) * (block.n_rows - 1) // (PROBED_ROWS - 1))
-    return [partition.checksum], [] if block.first_row else [block.take(spread)]
+    return [partition.checksum], [] if block.first_row else [block.take(np.unique(probed_rows(block)))]
 
 
 class ClusterRows(RowSource):
@@ -32,19 +31,16 @@ class ClusterRows(RowSource):
 
     local = False
 
-    def __init__(
-        self, cluster: Cluster, partitions: list[Any], outlines: list[Outline], numbering: Numbering
-    ) -> None:
-        self.cluster, self.partitions = cluster, partitions
-        self.n_rows = sum(outline.n_rows for outline in outlines)
-        self.n_entries = sum(outline.n_entries for outline in outlines)
-        self.features = Features(numbering.n_features, numbering.columns, numbering.index_base)
-        self.n_columns = self.features.n_columns
+    def __init__(self, cluster: Cluster, partitions: list[Any], survey: Survey, features: Features) -> None:
+        self.cluster, self.partitions, self.features = cluster, partitions, features
+        self.n_rows, self.n_columns, self.n_entries = survey.n_rows, features.n_columns, survey.n_entries
         self.concurrency = min(
             len(partitions) * cluster.task_threads, len(cluster.workers) * cluster.worker_threads
         )
         self._transforms: tuple[Any, ...] = ()
-        self._checksums, (self._sample,) = cluster.round(_introduce, [[each] for each in partitions], add)
+        self._checksums, (self._sample,) = cluster.round(
+            _checksum_and_sample, [[each] for each in partitions], add
+        )
 
     def blocks(self) -> Iterator[Block]:
         raise TypeError("the rows of a cluster stay on its workers; reach them through `reduce`")
@@ -57,9 +53,9 @@ class ClusterRows(RowSource):
         mapped._sample = transform(self._sample)
         return mapped
 
-    def reduce(self, task: Callable[[Block], T], combine: Callable[[T, T], T] = add) -> T:
+    def reduce(self, function: Callable[[Block], T], combine: Callable[[T, T], T] = add) -> T:
         inputs = [(*pair, *self._transforms) for pair in zip(self.partitions, self._checksums, strict=True)]
-        return self.cluster.round(partial(run_on, task), inputs, combine)
+        return self.cluster.round(partial(run_on, function), inputs, combine)
 
     def sample(self) -> Block:
         return self._sample

@@ -19,7 +19,7 @@ from nimsparse.native._pool import pool_size
 
 
 @dataclass(frozen=True)
-class Segment:
+class FileRange:
     """The lines that begin in bytes `start` to `stop` of a file; all of them if it cannot be split."""
 
     given: str
@@ -34,18 +34,20 @@ class Segment:
         try:
             yield
         except DataError as error:
-            raise DataError(str(error).replace(source_name(self.path), source_name(self.given), 1)) from None
+            raise DataError(
+                error.template.replace(source_name(self.path), source_name(self.given), 1)
+            ) from None
         except OSError as error:
             error.filename = error.filename and self.given
             raise
 
-    def files(self) -> list["Segment"]:
+    def files(self) -> list["FileRange"]:
         """This one, or those in its folder."""
         with self.named_as_given():
             paths = files_of(self.path)
-        return [Segment(self.given + path.removeprefix(self.path), path) for path in paths]
+        return [FileRange(self.given + path.removeprefix(self.path), path) for path in paths]
 
-    def measured(self) -> "Segment":
+    def measured(self) -> "FileRange":
         with self.named_as_given():
             size = stored_size(self.path)
             if size is None:
@@ -56,28 +58,27 @@ class Segment:
         with self.named_as_given():
             if self.splittable and (self.start, self.stop) != (0, stored_size(self.path)):
                 with open_range(self.path, self.start, self.stop) as (chunker, _):
-                    builder.add(chunker.chunks(), lambda: None)
+                    builder.add(chunker.chunks())
             else:
                 with open_text(self.path) as source:
-                    builder.add(Chunker(source).chunks(), lambda: None)
+                    builder.add(Chunker(source).chunks())
 
 
-def _measured(files: list[Segment]) -> list[Segment]:
+def _measured(files: list[FileRange]) -> list[FileRange]:
     return [file.measured() for source in files for file in source.files()]
 
 
-def _read(segments: list[Segment], index_base: int | None) -> Piece:
+def _read(ranges: list[FileRange], index_base: int | None) -> Piece:
     builder = CsrBuilder(index_base, pool_size())
-    for segment in segments:
-        segment.read_into(builder)
-    X, y = builder.finish()
-    return Piece.of(X, y, X.index_base)  # type: ignore[attr-defined, unused-ignore]
+    for file_range in ranges:
+        file_range.read_into(builder)
+    return Piece(*builder.finish(), builder.base)
 
 
-def share_out(files: Sequence[Segment], n_workers: int) -> list[list[Segment]]:
+def cut_into_runs(files: Sequence[FileRange], n_workers: int) -> list[list[FileRange]]:
     """Cut the files, laid end to end, into equal runs. An unsplittable one goes where its middle falls."""
     size = partition_bytes(sum(file.stop for file in files), n_workers)
-    runs: dict[int, list[Segment]] = {}
+    runs: dict[int, list[FileRange]] = {}
     before = 0
     for file in files:
         start = 0
@@ -108,10 +109,10 @@ def checked_paths(sources: Any) -> list[str]:
 def read_pieces(cluster: Cluster, paths: list[str], index_base: int | None) -> list[Any]:
     """Futures of the files' rows, in order. Only workers touch the files."""
     files = cluster.ask(
-        partial(_measured, [Segment(path, os.path.join(os.getcwd(), path)) for path in paths])
+        partial(_measured, [FileRange(path, os.path.join(os.getcwd(), path)) for path in paths])
     )
-    runs = share_out(files, len(cluster.workers))
-    cluster.share_threads(len(runs))
+    runs = cut_into_runs(files, len(cluster.workers))
+    cluster.divide_threads(len(runs))
     return [
         cluster.keep("read", partial(_read, run, index_base), worker=worker)
         for run, worker in zip(runs, cycle(cluster.workers))

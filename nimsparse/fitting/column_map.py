@@ -9,7 +9,7 @@ from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.data.columns import centre, far_off_levels, widen
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
@@ -18,7 +18,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.norm import NormPenalty
 
 NAMES_SHOWN = 8
-# A sum this small beside its terms is 0.
+# A sum below this fraction of its terms' magnitudes is rounding error.
 CANCELLED = 1e-12
 
 
@@ -47,7 +47,7 @@ def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise OptionError(
-            "bounds must be a pair (lower, upper), each None, a number or one for each feature"
+            f"{option('bounds')} must be a pair (lower, upper), each None, a number or one for each feature"
         ) from None
     lower = _per_feature(lower, "the lower bound", n_features, -np.inf)
     upper = _per_feature(upper, "the upper bound", n_features, np.inf)
@@ -62,9 +62,9 @@ class FeaturePenalty:
 
     def __init__(self, options: FitOptions, n_features: int) -> None:
         self.options, self.n_features = options, n_features
-        self.factors = _per_feature(options.penalty_factor, "penalty_factor", n_features, 1.0)
+        self.factors = _per_feature(options.penalty_factor, option("penalty_factor"), n_features, 1.0)
         if not (self.factors.min() >= 0 and self.factors.max() < np.inf):
-            raise OptionError("each penalty_factor must be finite and at least 0")
+            raise OptionError(f"each {option('penalty_factor')} must be finite and at least 0")
         self.lower, self.upper = _box(options, n_features)
 
     def _spread(self, per_feature: Floats, for_intercept: float, n_outputs: int) -> Floats:

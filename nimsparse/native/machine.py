@@ -1,13 +1,13 @@
 """The threads and memory that this process may really use, container limits included."""
 
 import math
-import numbers
 import os
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from nimsparse.errors import MemoryLimitError, OptionError
+from nimsparse._utils.checks import require_number
+from nimsparse.errors import MemoryLimitError
 from nimsparse.native.blas import single_threaded_blas as single_threaded_blas
 from nimsparse.native.blas import user_thread_counts
 
@@ -56,8 +56,7 @@ def _cpu_quota() -> float:
 def thread_count(requested: int | None) -> int:
     """`requested`, or for None what affinity, CPU quotas and threadpoolctl allow."""
     if requested is not None:
-        if not isinstance(requested, numbers.Integral) or requested < 1:
-            raise OptionError(f"n_threads must be a whole number of at least 1, or None; got {requested!r}")
+        require_number("n_threads", requested, 1, whole=True)
         return int(requested)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, math.ceil(min(cores, _cpu_quota(), *user_thread_counts())))

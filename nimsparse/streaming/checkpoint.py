@@ -30,7 +30,7 @@ class Checkpoint:
                 self.latest = load_model(path)
             except ModelFileError as error:
                 raise ModelFileError(
-                    f"{error}; to start afresh, delete it or name another checkpoint"
+                    f"{error.template}; to start afresh, delete it or name another checkpoint"
                 ) from None
             if not self.latest.settings.get(MARK):
                 raise OptionError(

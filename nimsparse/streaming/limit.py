@@ -9,14 +9,14 @@ import sys
 from functools import cached_property
 
 from nimsparse.data import _pages
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 from nimsparse.native.machine import available_memory
 
 PREFIXES = "kmgt"
 # The free memory is an estimate, and the system needs some of it to read the files through.
-AVAILABLE_SHARE = 0.9
+AVAILABLE_FRACTION = 0.9
 # Under `ulimit -v`, threads and buffers take address space that they never fill.
-ADDRESS_SHARE = 0.5
+ADDRESS_FRACTION = 0.5
 
 
 def parse_size(size: int | float | str) -> int:
@@ -28,7 +28,7 @@ def parse_size(size: int | float | str) -> int:
         count = float(found[1]) * (1024 if found[3] else 1000) ** power
     if not 1 <= count < math.inf:
         raise OptionError(
-            f"memory_limit must be a size such as '400MB', '1.5GiB' or a number of bytes; got {size!r}"
+            f"{option('memory_limit')} must be a size such as '400MB', '1.5GiB' or a number of bytes; got {size!r}"
         )
     return round(count)
 
@@ -49,9 +49,9 @@ def resident_bytes() -> int:
 
 
 def _free_bytes() -> int:
-    free, address_space = AVAILABLE_SHARE * available_memory(), resource.getrlimit(resource.RLIMIT_AS)[0]
+    free, address_space = AVAILABLE_FRACTION * available_memory(), resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
-        free = min(free, ADDRESS_SHARE * max(address_space - _own_sizes()[0], 0))
+        free = min(free, ADDRESS_FRACTION * max(address_space - _own_sizes()[0], 0))
     return int(free)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.data.libsvm.reader import Progress
+from nimsparse.data.blocks import Block
+from nimsparse.data.libsvm.reader import OnBytes
 from nimsparse.data.sources import RowSource
 from nimsparse.fitting.arrays import fit_rows
 from nimsparse.fitting.options import FitOptions
@@ -15,17 +16,31 @@ from nimsparse.streaming.limit import Limit
 
 if TYPE_CHECKING:
     from nimsparse.streaming.checkpoint import Checkpoint
+    from nimsparse.streaming.memory import FitMemory
 
 
 @dataclass(frozen=True)
 class DataFacts:
-    """What is known once the files are read."""
+    """What `fit_file` knows once the files are read.
+
+    Attributes
+    ----------
+    n_rows, n_features, n_entries : int
+        The size of the data; `n_entries` counts its non-zero values.
+    labels : ndarray
+        Holds each class at least once, if the labels can be classes.
+    streamed : bool
+        Whether the rows stay on disk during the fit.
+    cache_reused : bool
+        Whether the rows came from a kept cache, with no parsing.
+    resumed : bool
+        Whether the fit starts from a checkpoint.
+    """
 
     n_rows: int
     n_features: int
     n_entries: int
     labels: Floats
-    """Holds each class at least once, if the labels can be classes."""
     streamed: bool = False
     cache_reused: bool = False
     resumed: bool = False
@@ -42,18 +57,23 @@ class Request:
     limit: Limit
     cache: str | os.PathLike[str] | None
     checkpoint: "Checkpoint | None"
-    reading: Progress | None
+    reading: OnBytes | None
     on_read: Callable[[DataFacts], object] | None
 
-    def announce(self, rows: RowSource, labels: Floats, cache_reused: bool = False) -> None:
-        if self.on_read is not None:
-            resumed = self.checkpoint is not None and self.checkpoint.latest is not None
-            sizes = rows.n_rows, rows.n_features, rows.n_entries
-            self.on_read(DataFacts(*sizes, labels, not rows.in_memory, cache_reused, resumed))
+    def memory(
+        self, n_rows: int, n_columns: int, n_entries: int, n_classes: int, example: Block | None = None
+    ) -> "FitMemory":
+        from nimsparse.streaming.memory import FitMemory  # late, as a small fit without a limit needs none
 
-    def fit(self, rows: RowSource) -> Model:
+        return FitMemory(
+            self.options, self.checkpoint is not None, n_rows, n_columns, n_entries, n_classes, example
+        )
+
+    def fit(self, rows: RowSource, labels: Floats, cache_reused: bool = False) -> Model:
         checkpoint, options = self.checkpoint, self.options
-        if checkpoint is None:
-            return fit_rows(rows, options)
-        options = replace(options, warm_start=checkpoint.latest or options.warm_start)
-        return fit_rows(rows, options, checkpoint=checkpoint.save)
+        latest = None if checkpoint is None else checkpoint.latest
+        if self.on_read is not None:
+            sizes = rows.n_rows, rows.features.width, rows.n_entries
+            self.on_read(DataFacts(*sizes, labels, not rows.in_memory, cache_reused, latest is not None))
+        options = options if latest is None else replace(options, warm_start=latest)
+        return fit_rows(rows, options, checkpoint=None if checkpoint is None else checkpoint.save)

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from nimsparse import read_libsvm
 from nimsparse.data import _pages
 from nimsparse.data.disk import row_writer
-from nimsparse.data.disk.row_writer import RowWriter, Survey
+from nimsparse.data.disk.row_writer import RowWriter
 from nimsparse.data.disk.stored_array import ArrayWriter, DamagedCacheError, Window
-from nimsparse.data.libsvm.reader import numbered_blocks
+from nimsparse.data.libsvm.reader import Reader
+from nimsparse.data.survey import Survey
 from nimsparse.fitting.fit_problem import threads
 
 # The usual test vectors of XXH64, as other implementations list them.
@@ -32,12 +33,12 @@ def writers(files):
 
 
 def stored(text, files, block_bytes=30):
-    survey = Survey()
-    writer = RowWriter(survey, writers(files))
-    for X, y in numbered_blocks([io.BytesIO(text)], None, block_bytes, 1, None):
-        survey.add(X, y)
+    survey = Survey(row_writer.TABLE_WIDTH)
+    writer = RowWriter(writers(files))
+    for X, y in Reader([io.BytesIO(text)], None, 1).blocks(block_bytes):
+        survey.add(X, X.index_base)
         writer.add(X, y)
-    return writer.finish()
+    return writer.finish(survey.features(), np.zeros(0))
 
 
 def test_checksums_are_xxh64():
@@ -67,19 +68,19 @@ def test_any_run_of_segments_holds_the_rows_that_the_reader_gives(parts, block_b
         found = stored(text, files, block_bytes)
         first = data.draw(st.integers(0, found.n_segments - 1))
         block = found.block(found.windows(first, data.draw(st.integers(first + 1, found.n_segments))))
-    shape, start, stop = found.shape, block.first_row, block.first_row + block.n_rows
-    assert (shape.n_rows, shape.n_features, shape.n_entries, shape.index_base) == (
+    features, start, stop = found.features, block.first_row, block.first_row + block.n_rows
+    assert (found.n_rows, features.width, found.n_entries, features.index_base) == (
         *X.shape,
         X.nnz,
         X.index_base,
     )
     entries = slice(X.indptr[start], X.indptr[stop])
-    indices = block.X.indices if found.columns is None else found.columns[block.X.indices]
+    indices = block.X.indices if features.columns is None else features.columns[block.X.indices]
     np.testing.assert_array_equal(indices, X.indices[entries])
     np.testing.assert_array_equal(block.X.data, X.data[entries])
     np.testing.assert_array_equal(block.X.indptr, X.indptr[start : stop + 1] - entries.start)
     np.testing.assert_array_equal(block.y, y[start:stop])
-    w = np.arange(1.0, shape.n_columns + 1)
+    w = np.arange(1.0, found.n_columns + 1)
     np.testing.assert_allclose(block.product(w), block.X @ w)
 
 

@@ -64,7 +64,7 @@ def test_sound_input_is_not_copied(kind):
         ({"y": [1, -1]}, "each of the 3 rows"),
         ({"y": [1, np.nan, 0]}, r"y\[1\] is nan"),
         ({"y": ["a", None, "b"]}, "missing labels"),
-        ({"y": [0.5, 1, 2]}, "fractional.*--loss squared"),
+        ({"y": [0.5, 1, 2]}, "fractional.*loss='squared'"),
         ({"sample_weight": [1, -2, 1]}, r"sample_weight\[1\] is -2"),
         ({"sample_weight": [0, 0, 0]}, "weight zero"),
         ({"offset": [0, 0, np.inf]}, r"offset\[2\] is inf"),

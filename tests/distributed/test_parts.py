@@ -14,19 +14,20 @@ from scipy import sparse
 from nimsparse import DataError, OptionError, distributed
 from nimsparse._utils.extras import MissingExtraError
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import drop_unused, widen
+from nimsparse.data.columns import widen
 from nimsparse.data.sources import total
+from nimsparse.data.survey import drop_unused, renumber
 from nimsparse.data.validation import checked_matrix
 from nimsparse.distributed.message import Message
 from nimsparse.distributed.partition import Partition, run_on
-from nimsparse.distributed.pieces import Numbering, Piece, Survey
-from nimsparse.distributed.text_input import Segment, share_out
+from nimsparse.distributed.pieces import Piece
+from nimsparse.distributed.text_input import FileRange, cut_into_runs
 
 
 @given(st.lists(st.tuples(st.integers(0, 500), st.booleans()), min_size=1, max_size=6), st.integers(1, 7))
 def test_runs_cover_every_byte_once_and_in_order(shapes, n_workers):
-    files = [Segment(str(k), str(k), 0, size, splits) for k, (size, splits) in enumerate(shapes)]
-    runs = share_out(files, n_workers)
+    files = [FileRange(str(k), str(k), 0, size, splits) for k, (size, splits) in enumerate(shapes)]
+    runs = cut_into_runs(files, n_workers)
     assert len(runs) <= n_workers
     places = [(each.path, byte) for run in runs for each in run for byte in range(each.start, each.stop)]
     assert places == [(file.path, byte) for file in files for byte in range(file.stop)]
@@ -47,14 +48,17 @@ def base_of(rows):
 def test_pieces_agree_on_the_columns_of_the_joined_rows(data, highest):
     rows = st.lists(st.sets(st.integers(0, highest), max_size=40), min_size=1, max_size=4)
     parts = data.draw(st.lists(rows, min_size=1, max_size=4))
-    pieces = [Piece.of(matrix_of(part, base_of(part)), None, base_of(part)) for part in parts]
-    numbering = Numbering.agreed(total(map(Survey.of, pieces)))
+    pieces = [Piece(matrix_of(part, base_of(part)), np.ones(len(part)), base_of(part)) for part in parts]
+    features = total(map(Piece.surveyed, pieces))[1].features()
     joined = [row for part in parts for row in part]
     whole = matrix_of(joined, base_of(joined))
     expected, columns = drop_unused(whole)
-    assert (numbering.index_base, numbering.n_features) == (base_of(joined), whole.shape[1])
-    np.testing.assert_array_equal(numbering.columns, columns)
-    applied = np.vstack([checked_matrix(numbering.apply(piece)).toarray() for piece in pieces])
+    assert (features.index_base, features.width) == (base_of(joined), whole.shape[1])
+    np.testing.assert_array_equal(features.columns, columns)
+    used = sorted({index - features.index_base for row in joined for index in row})
+    assert columns is None or columns.tolist() == (used or [0])
+    renumbered = [renumber(piece.X, features, piece.base - features.index_base) for piece in pieces]
+    applied = np.vstack([checked_matrix(X).toarray() for X in renumbered])
     np.testing.assert_array_equal(applied, expected.toarray())
 
 

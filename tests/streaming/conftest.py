@@ -18,7 +18,7 @@ def streamed(monkeypatch):
     monkeypatch.setattr(plan, "MAX_TEXT_BYTES", 4000)
     monkeypatch.setattr(plan, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(plan, "BLOCK_BYTES_PER_WEIGHT", 0)
-    monkeypatch.setattr(plan.MemoryPlan, "held_need", lambda *_: plan.UNLIMITED)
+    monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: np.inf)
 
 
 @pytest.fixture

@@ -65,8 +65,8 @@ def test_a_cache_of_format_version_1_is_still_read():
     with ExitStack() as files:
         stored, _ = load_rows(VERSION_1, lambda path: files.enter_context(open(path, "rb")))
         block = stored.block(stored.windows(0, stored.n_segments))
-    assert (stored.n_segments, stored.shape.n_features, stored.shape.index_base) == (2, X.shape[1], 1)
-    np.testing.assert_array_equal(stored.columns[block.X.indices], X.indices)
+    assert (stored.n_segments, stored.features.width, stored.features.index_base) == (2, X.shape[1], 1)
+    np.testing.assert_array_equal(stored.features.columns[block.X.indices], X.indices)
     for found, expected in ((block.X.data, X.data), (block.X.indptr, X.indptr), (block.y, y)):
         np.testing.assert_array_equal(found, expected)
 

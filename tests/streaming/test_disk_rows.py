@@ -39,9 +39,9 @@ def test_spilled_state_behaves_like_state_in_memory(memory, steps):
 def test_spilling_changes_no_bit(state_bytes, example, streamed, monkeypatch):
     options = {"cache": "cache", "solver": NIM(batch_size=30)}
     held = fit_file(example(), **options)
-    shares = plan.MemoryShares
+    allotment = plan.Allotment
     monkeypatch.setattr(
-        plan, "MemoryShares", lambda cuts, _, solver_bytes: shares(cuts, state_bytes, solver_bytes)
+        plan, "Allotment", lambda cuts, _, solver_bytes: allotment(cuts, state_bytes, solver_bytes)
     )
     spilled = fit_file("train", **options)
     assert spilled.report.counts["bytes spilled"] > held.report.counts["bytes spilled"] == 0

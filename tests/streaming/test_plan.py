@@ -63,14 +63,14 @@ def test_the_stated_least_is_accepted_and_less_is_not(width, options, steady_pro
     rows = (" ".join(f"{(k * length + j) % width + 1}:1" for j in range(length)) for k in range(50))
     Path("train").write_text("".join(f"{k % 3 % 2} {row}\n" for k, row in enumerate(rows)))
     least, _ = refusal("train", **options)
-    assert refusal("train", least - plan.START_UP_SPREAD - plan.MB, **options)[0] == least
+    assert refusal("train", least - 2 * plan.MB, **options)[0] == least
     assert fit_file("train", memory_limit=least, **options).report.converged
 
 
 def test_rows_that_were_read_are_given_up_if_the_solver_has_no_room_beside_them(
     example, steady_process, monkeypatch
 ):
-    monkeypatch.setattr(plan.MemoryPlan, "held_need", lambda _: plan.UNLIMITED)
+    monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: float("inf"))
     model, facts = fit_with_facts(example(), memory_limit="1GB")
     assert facts.streamed
     assert_same_fit(model, "train")

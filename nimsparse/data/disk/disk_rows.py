@@ -16,7 +16,6 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.disk.cache import Scratch
 from nimsparse.data.disk.stored_array import write_at
 from nimsparse.data.disk.stored_rows import StoredRows
-from nimsparse.data.features import Features
 from nimsparse.data.sources import RowSource, RowState, spread_order
 
 
@@ -91,10 +90,8 @@ class DiskRows(RowSource):
 
     def __init__(self, stored: StoredRows, cuts: Integers, pool: StatePool) -> None:
         """Block k is made of the segments from cuts[k] to cuts[k + 1]."""
-        shape = stored.shape
-        self.stored, self.pool = stored, pool
-        self.n_rows, self.n_columns, self.n_entries = shape.n_rows, shape.n_columns, shape.n_entries
-        self.features = Features(shape.n_features, stored.columns, shape.index_base)
+        self.stored, self.pool, self.features = stored, pool, stored.features
+        self.n_rows, self.n_columns, self.n_entries = stored.n_rows, stored.n_columns, stored.n_entries
         spans = list(pairwise(cuts.tolist()))
         self._spans = [spans[k] for k in spread_order(len(spans))]
         self._reads = Counter[str]()  # shared with every mapped copy
@@ -118,7 +115,7 @@ class DiskRows(RowSource):
         self.stored.require_unchanged()
 
     def sample(self) -> Block:
-        return self._transformed(middle_segment(self.stored))
+        return self._transformed(self.stored.sample())
 
     def map(self, transform: Callable[[Block], Block], n_columns: int | None = None) -> "DiskRows":
         mapped = copy.copy(self)
@@ -137,8 +134,3 @@ class DiskRows(RowSource):
             "bytes a pass": self.stored.size,
             "bytes spilled": self.pool.bytes_spilled,
         }
-
-
-def middle_segment(stored: StoredRows) -> Block:
-    middle = stored.n_segments // 2
-    return stored.block(stored.windows(middle, middle + 1))

@@ -5,9 +5,9 @@ import json
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +17,8 @@ from nimsparse._utils.atomic import atomic_write
 from nimsparse.data import _pages
 from nimsparse.data.blocks import Block
 from nimsparse.data.disk.stored_array import DamagedCacheError, StoredArray, Window
-from nimsparse.native.simd import load_kernel
-
-if TYPE_CHECKING:
-    from nimsparse.data import _scans, _tiles
-else:
-    _scans = load_kernel("nimsparse.data._scans")
-    _tiles = load_kernel("nimsparse.data._tiles")
+from nimsparse.data.features import Features
+from nimsparse.data.kernels import scans, tiles
 
 FORMAT_NAME = "nimsparse-rows"
 FORMAT_VERSION = 1
@@ -32,36 +27,26 @@ MANIFEST = "manifest"
 ROW_ARRAYS = {"labels": np.float64, "ends": np.uint32}
 ENTRY_ARRAYS = {"indices": np.int32, "values": np.float64}
 CHECKSUM_BYTES = 8
-# Blocks differ a little in size, so an array that they share is made this part longer.
+# Blocks differ a little in size, so an array that they reuse is made longer by one part in this many.
 SPARE_PART = 8
 
 
-@dataclass(frozen=True)
-class Shape:
-    n_rows: int
-    n_entries: int
-    n_columns: int
-    n_features: int
-    """The width by the highest index, unused columns included."""
-    index_base: int = 1
-    grouped: bool = False
-    """Whether the labels differ from one part of the file to another, as when it is sorted by them."""
-
-
+@dataclass(eq=False)
 class StoredRows:
     """Full rows have no 'ends' or 'indices', and values that are all 1 no 'values'."""
 
-    def __init__(
-        self,
-        shape: Shape,
-        row_bounds: Integers,
-        entry_bounds: Integers,
-        columns: Integers | None,
-        classes: Floats,
-    ) -> None:
-        """`classes` are the distinct labels; none if they cannot be classes."""
-        self.shape, self.row_bounds, self.entry_bounds = shape, row_bounds, entry_bounds
-        self.columns, self.classes = columns, classes
+    features: Features
+    row_bounds: Integers
+    """The first row of each segment, and then the number of rows."""
+    entry_bounds: Integers
+    classes: Floats
+    """The distinct labels; none if they cannot be classes."""
+    grouped: bool
+    """Whether the labels differ from one part of the file to another, as when it is sorted by them."""
+
+    def __post_init__(self) -> None:
+        self.n_rows, self.n_entries = int(self.row_bounds[-1]), int(self.entry_bounds[-1])
+        self.n_columns = self.features.n_columns
         self.arrays: dict[str, StoredArray] = {}
         self._sound = np.zeros(self.n_segments, bool)
         self._ones = np.ones(0, np.float32)
@@ -84,11 +69,15 @@ class StoredRows:
     def windows(self, first: int, stop: int) -> dict[str, Window]:
         return {name: Window(array, first, stop) for name, array in self.arrays.items()}
 
+    def sample(self) -> Block:
+        middle = self.n_segments // 2
+        return self.block(self.windows(middle, middle + 1))
+
     def block(self, windows: dict[str, Window]) -> Block:
         """Checked rows. What is not stored is shared between blocks, and the usual kernels never read it."""
         first, stop = windows["labels"].first, windows["labels"].stop
         items = {name: window.items() for name, window in windows.items()}
-        n_rows, n_columns = len(items["labels"]), self.shape.n_columns
+        n_rows, n_columns = len(items["labels"]), self.n_columns
         n_entries = int(self.entry_bounds[stop] - self.entry_bounds[first])
         if "indices" in items:
             indptr, indices = np.zeros(n_rows + 1, np.int32), items["indices"]
@@ -100,38 +89,41 @@ class StoredRows:
                 self._sound[first:stop] = True
         else:
             if len(self._full_indptr) <= n_rows:
-                height = min(n_rows + n_rows // SPARE_PART, self.shape.n_rows)
+                height = min(n_rows + n_rows // SPARE_PART, self.n_rows)
                 self._full_indptr = np.arange(0, height * n_columns + 1, n_columns, dtype=np.int32)
                 self._full_indices = np.tile(np.arange(n_columns, dtype=np.int32), height)
             indptr, indices = self._full_indptr[: n_rows + 1], self._full_indices[:n_entries]
         if "values" not in items and len(self._ones) < n_entries:
-            self._ones = np.ones(min(n_entries + n_entries // SPARE_PART, self.shape.n_entries), np.float32)
+            self._ones = np.ones(min(n_entries + n_entries // SPARE_PART, self.n_entries), np.float32)
         X = self._empty_matrix(n_rows)
         X.data, X.indices, X.indptr = items.get("values", self._ones[:n_entries]), indices, indptr
         first_row = int(self.row_bounds[first])
         block = Block(X, items["labels"], items.get("sample_weight"), items.get("offset"), first_row)
         if "values" not in items:
-            vars(block)["view"] = _tiles.CsrView(indptr, indices, None, n_columns)
+            vars(block)["view"] = tiles.CsrView(indptr, indices, None, n_columns)
         return block
 
     def _empty_matrix(self, n_rows: int) -> Any:
         """SciPy's constructor takes as long as a pass over a megabyte, so it runs once for each height."""
         if n_rows not in self._matrices:
-            matrix = self._matrices[n_rows] = sparse.csr_array((n_rows, self.shape.n_columns))
+            matrix = self._matrices[n_rows] = sparse.csr_array((n_rows, self.n_columns))
             matrix.indptr = np.zeros(0, np.int32)
         return copy.copy(self._matrices[n_rows])
 
     def _require_sound(self, indptr: AnyArray, indices: AnyArray) -> None:
         """Kernels trust their indices, and a checksum says only that these are what some program wrote."""
         rising = indptr[-1] == len(indices) and (indptr[1:] >= indptr[:-1]).all()
-        if not rising or _scans.index_faults(indptr, indices, self.shape.n_columns):
+        if not rising or scans.index_faults(indptr, indices, self.n_columns):
             raise self.arrays["indices"].damaged("is damaged: its rows are not valid CSR")
 
     def save_manifest(self, folder: Path, source: Any) -> None:
         """The last file to be written, so that its presence shows the others to be whole."""
-        columns = np.zeros(0, np.int64) if self.columns is None else self.columns
+        features = self.features
+        columns = np.zeros(0, np.int64) if features.columns is None else features.columns
+        shape = {"n_rows": self.n_rows, "n_entries": self.n_entries, "n_columns": self.n_columns}
+        shape |= {"n_features": features.width, "index_base": features.first_index, "grouped": self.grouped}
         header = {"format": FORMAT_NAME, "version": FORMAT_VERSION, "byte_order": sys.byteorder}
-        header |= {"shape": asdict(self.shape), "arrays": list(self.arrays), "source": source}
+        header |= {"shape": shape, "arrays": list(self.arrays), "source": source}
         header |= {"segments": self.n_segments, "columns": len(columns), "classes": len(self.classes)}
         tables = [self.row_bounds, self.entry_bounds, columns, self.classes]
         tables += [array.checksums for array in self.arrays.values()]
@@ -162,18 +154,11 @@ def _read_manifest(path: Path) -> tuple[dict[str, Any], AnyArray]:
 def load_rows(folder: Path, open_file: Callable[[Path], IO[bytes]]) -> tuple[StoredRows, Any]:
     """The rows in `folder`, and the `source` that they were saved with. The caller closes the files."""
     header, tables = _read_manifest(folder / MANIFEST)
-    shape, n_segments, names = Shape(**header["shape"]), header["segments"], header["arrays"]
-    lengths = [
-        n_segments + 1,
-        n_segments + 1,
-        header["columns"],
-        header["classes"],
-        *[n_segments] * len(names),
-    ]
+    shape, n_segments, names = header["shape"], header["segments"], header["arrays"]
+    lengths = [n_segments + 1] * 2 + [header["columns"], header["classes"]] + [n_segments] * len(names)
     row_bounds, entry_bounds, columns, classes, *checksums, _ = np.split(tables, np.cumsum(lengths))
-    rows = StoredRows(
-        shape, row_bounds, entry_bounds, columns if len(columns) else None, classes.view(np.float64)
-    )
+    features = Features(shape["n_features"], columns if len(columns) else None, shape["index_base"])
+    rows = StoredRows(features, row_bounds, entry_bounds, classes.view(np.float64), shape["grouped"])
     for name, sums in zip(names, checksums, strict=True):
         path, bounds = folder / name, row_bounds if name in ROW_ARRAYS else entry_bounds
         try:

@@ -5,7 +5,7 @@ threads fill that room. Room left over by comments, blank lines and zeros is clo
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import IntEnum
@@ -18,7 +18,7 @@ from nimsparse.data.libsvm.array import LibsvmArray
 from nimsparse.data.libsvm.diagnosis import MAX_INDEX
 from nimsparse.data.libsvm.growing_array import GrowingArray
 from nimsparse.data.libsvm.text_chunks import Chunk, Chunker, kernel
-from nimsparse.errors import DataError
+from nimsparse.errors import DataError, option
 from nimsparse.native.machine import require_memory, thread_count
 
 MAX_NARROW = 2**31 - 1
@@ -26,9 +26,9 @@ MAX_NARROW = 2**31 - 1
 SERIAL_BYTES = 1 << 18
 # One thread reads the text, and cannot feed more parsers than this.
 MAX_THREADS = 16
-# A thread finds its next chunk waiting while the reader is away.
+# Chunks in flight for each thread, so that none waits for the reader.
 CHUNKS_PER_THREAD = 2
-# Left-over rows and entries at which the threads are let run dry, so that their room is used again.
+# Once this many reserved rows and entries have gone unused, wait for the threads and reuse the room.
 MAX_SLACK = 1 << 20
 # Growing pauses the threads and unwritten room is free, so small arrays grow in long strides. Large ones add
 # an eighth, since systems limit even unused address space.
@@ -36,10 +36,11 @@ FAST_GROWTH = 15
 FAST_GROWTH_ITEMS = 1 << 24
 # Free memory is looked up once for each step of this size.
 MEMORY_STEP_BYTES = 64 << 20
+STREAMING_ADVICE = f"a fit straight from the file (fit_file) can stream it within a {option('memory_limit')}"
 
 
 class Status(IntEnum):
-    """The parser's verdicts, in the order of parse_lines.h."""
+    """The parser's results, in the order of parse_lines.h."""
 
     PARSED = 0
     BAD_TOKEN = 1
@@ -48,7 +49,7 @@ class Status(IntEnum):
     NEEDS_64_BITS = 4
 
 
-class Outcome(NamedTuple):
+class Parsed(NamedTuple):
     status: int
     rows: int
     entries: int
@@ -64,7 +65,7 @@ class _Job:
     chunk: Chunk
     first_row: int
     first_entry: int
-    outcome: Future[Outcome] | Outcome
+    parsed: Future[Parsed] | Parsed
 
 
 class CsrBuilder:
@@ -72,7 +73,7 @@ class CsrBuilder:
 
     def __init__(self, base: int | None, n_threads: int | None) -> None:
         self.rows = self.entries = 0
-        self._base = 1 if base is None else base
+        self.base = 1 if base is None else base
         self._base_is_fixed = base is not None
         self._highest = -1
         self._highest_place: tuple[Chunker, int] | None = None
@@ -87,14 +88,13 @@ class CsrBuilder:
         self._next_row = self._next_entry = self._text_bytes = 0
         self._cleared_bytes = MEMORY_STEP_BYTES
 
-    def add(self, chunks: Iterator[Chunk], after_chunk: Callable[[], None]) -> None:
+    def add(self, chunks: Iterator[Chunk]) -> None:
         """Parse `chunks`, and raise the error that comes first in the text. No thread outlives the call."""
         try:
             while chunk := self._next_chunk(chunks):
                 self._start_threads(chunk)
                 self._submit(chunk)
                 self._accept_until(self._max_jobs)
-                after_chunk()
             self._accept_until(0)
         finally:
             if self._pool:
@@ -103,7 +103,7 @@ class CsrBuilder:
 
     def finish(self, n_features: int | None = None) -> tuple[csr_array, np.ndarray]:
         """The rows and their labels."""
-        width = max(self._highest + 1 - self._base, 0)
+        width = max(self._highest + 1 - self.base, 0)
         if width > (MAX_INDEX if n_features is None else n_features):
             raise self._too_wide(n_features)
         width = width if n_features is None else n_features
@@ -112,14 +112,14 @@ class CsrBuilder:
         values, columns = self._values.finish(self.entries), self._columns.finish(self.entries)
         X = LibsvmArray((values, columns, self._row_starts.finish(self.rows + 1)), shape=(self.rows, width))
         X.has_canonical_format = True
-        X.index_base = self._base
+        X.index_base = self.base
         return X, self._labels.finish(self.rows)
 
     def _too_wide(self, n_features: int | None) -> DataError:
         assert self._highest_place is not None
         origin, line = self._highest_place
-        limit = "the limit of 2^63 - 1 columns" if n_features is None else f"n_features={n_features}"
-        return origin.error(line, f"index {self._highest}, counted from {self._base}, is beyond {limit}")
+        limit = "the limit of 2^63 - 1 columns" if n_features is None else option("n_features", n_features)
+        return origin.error(line, f"index {self._highest}, counted from {self.base}, is beyond {limit}")
 
     def _next_chunk(self, chunks: Iterator[Chunk]) -> Chunk | None:
         try:
@@ -176,10 +176,10 @@ class CsrBuilder:
         if size > self._cleared_bytes:
             step = size - self._cleared_bytes + MEMORY_STEP_BYTES
             purpose = f"{chunk.origin.source.name}: reading on after {self.rows:,} rows"
-            require_memory(step, purpose, "fit_file and --memory-limit stream data that does not fit")
+            require_memory(step, purpose, STREAMING_ADVICE)
             self._cleared_bytes += step
 
-    def _parse(self, chunk: Chunk, row: int, entry: int) -> Outcome:
+    def _parse(self, chunk: Chunk, row: int, entry: int) -> Parsed:
         entries = slice(entry, entry + chunk.colons)
         outputs = (
             self._labels.items[row : row + chunk.lines],
@@ -187,52 +187,52 @@ class CsrBuilder:
             self._columns.items[entries],
             self._values.items[entries],
         )
-        return Outcome(*kernel.parse(chunk.text, chunk.size, self._base, entry, *outputs))
+        return Parsed(*kernel.parse(chunk.text, chunk.size, self.base, entry, *outputs))
 
     def _accept_until(self, jobs_left: int) -> None:
         while len(self._jobs) > jobs_left:
             job = self._jobs.popleft()
-            outcome = _wait(job)
-            if outcome.status == Status.PARSED:
-                self._accept(job, outcome)
+            parsed = _wait(job)
+            if parsed.status == Status.PARSED:
+                self._accept(job, parsed)
             else:
-                self._recover(job.chunk, outcome)
+                self._recover(job.chunk, parsed)
         if not self._jobs:
             self._next_row, self._next_entry = self.rows, self.entries
 
-    def _accept(self, job: _Job, outcome: Outcome) -> None:
+    def _accept(self, job: _Job, parsed: Parsed) -> None:
         row, entry = self.rows, self.entries
-        self.rows += outcome.rows
-        self.entries += outcome.entries
+        self.rows += parsed.rows
+        self.entries += parsed.entries
         if job.first_entry > entry:
             for items in (self._values.items, self._columns.items):
-                items[entry : self.entries] = items[job.first_entry :][: outcome.entries]
-            self._row_starts.items[job.first_row + 1 :][: outcome.rows] -= job.first_entry - entry
+                items[entry : self.entries] = items[job.first_entry :][: parsed.entries]
+            self._row_starts.items[job.first_row + 1 :][: parsed.rows] -= job.first_entry - entry
         if job.first_row > row:
             for items in (self._labels.items, self._row_starts.items[1:]):
-                items[row : self.rows] = items[job.first_row :][: outcome.rows]
-        if outcome.highest > self._highest:
-            self._highest = outcome.highest
-            self._highest_place = job.chunk.origin, job.chunk.lines_before + outcome.highest_line
+                items[row : self.rows] = items[job.first_row :][: parsed.rows]
+        if parsed.highest > self._highest:
+            self._highest = parsed.highest
+            self._highest_place = job.chunk.origin, job.chunk.lines_before + parsed.highest_line
         job.chunk.release()
 
-    def _recover(self, chunk: Chunk, outcome: Outcome) -> None:
+    def _recover(self, chunk: Chunk, parsed: Parsed) -> None:
         """Raise the chunk's error, or change the guess that failed and parse the open chunks again."""
-        line = chunk.lines_before + outcome.line
-        if outcome.status == Status.BAD_TOKEN:
-            raise chunk.origin.error(line, chunk.explain(outcome.offset))
-        if outcome.status == Status.REPEATED_INDEX:
-            raise chunk.origin.error(line, f"'{outcome.repeated}:': the index is repeated in this row")
-        if outcome.status == Status.INDEX_ZERO and self._base_is_fixed:
+        line = chunk.lines_before + parsed.line
+        if parsed.status == Status.BAD_TOKEN:
+            raise chunk.origin.error(line, chunk.explain(parsed.offset))
+        if parsed.status == Status.REPEATED_INDEX:
+            raise chunk.origin.error(line, f"'{parsed.repeated}:': the index is repeated in this row")
+        if parsed.status == Status.INDEX_ZERO and self._base_is_fixed:
             raise chunk.origin.error(line, "'0:': index 0 in a file that was declared one-based")
         again = [chunk]
         while self._jobs:
             _wait(self._jobs[0])
             again.append(self._jobs.popleft().chunk)
-        if outcome.status == Status.NEEDS_64_BITS or self._highest >= MAX_NARROW:
+        if parsed.status == Status.NEEDS_64_BITS or self._highest >= MAX_NARROW:
             self._widen()
-        if outcome.status == Status.INDEX_ZERO:
-            self._base = 0
+        if parsed.status == Status.INDEX_ZERO:
+            self.base = 0
             self._columns.items[: self.entries] += 1
         self._next_row, self._next_entry = self.rows, self.entries
         for chunk in again:
@@ -248,5 +248,5 @@ class CsrBuilder:
             self._row_starts.widen(self.rows + 1)
 
 
-def _wait(job: _Job) -> Outcome:
-    return job.outcome.result() if isinstance(job.outcome, Future) else job.outcome
+def _wait(job: _Job) -> Parsed:
+    return job.parsed.result() if isinstance(job.parsed, Future) else job.parsed

@@ -4,11 +4,13 @@ import math
 import re
 import unicodedata
 
+from nimsparse.errors import option
+
 MAX_INDEX = 2**63 - 1
 # Enough of a token to recognise it, and short enough for one line of a terminal.
 SHOWN_CHARACTERS = 40
 ROW_FORM = "a row is 'label index:value index:value ...'"
-WEIGHTS_APART = "give the weights in a file of their own, as sample_weight (--sample-weights)"
+WEIGHTS_APART = f"give the weights in a file of their own, as {option('sample_weight')}"
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NOT_FINITE = r"(?i)[+-]?(?:nan(?:\(.*\))?|inf|infinity)"

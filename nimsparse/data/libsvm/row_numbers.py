@@ -14,7 +14,7 @@ from nimsparse.data.libsvm.diagnosis import ROW_FORM
 from nimsparse.data.libsvm.reader import no_rows_error
 from nimsparse.data.libsvm.text_chunks import Chunk, Chunker
 from nimsparse.data.libsvm.text_source import open_text, source_name, stored_size
-from nimsparse.data.validation import as_floats, checked_vector, cleared_where_absent
+from nimsparse.data.validation import as_floats, checked_vector, cleared_where_absent, require_one_per_row
 from nimsparse.errors import DataError
 
 # Numbers read at one go, and bytes of their text: little beside the smallest block of rows.
@@ -69,14 +69,11 @@ class RowNumbers:
 
     def _of_array(self, given: Any) -> Iterator[Floats]:
         whole = np.asanyarray(given)
-        if whole.ndim and whole.shape not in ((self.n_rows,), (self.n_rows, 1)):
-            checked_vector(whole, self.name, self.n_rows)  # says why not
+        if whole.ndim:
+            require_one_per_row(whole.shape, self.name, self.n_rows)
         for start in range(0, self.n_rows, PIECE):
-            part = (
-                whole[start : start + PIECE]
-                if whole.ndim
-                else np.broadcast_to(whole, min(PIECE, self.n_rows - start))
-            )
+            count = min(PIECE, self.n_rows - start)
+            part = whole[start : start + count] if whole.ndim else np.broadcast_to(whole, count)
             yield as_floats(part, self.name).ravel()
 
 
@@ -127,9 +124,9 @@ def _pieces_of_file(path: Any) -> Iterator[Floats]:
             for chunk in chunker.chunks(PIECE):
                 not_finite, builder = _take_out_not_finite(chunk), CsrBuilder(0, 1)
                 try:
-                    builder.add(iter([chunk]), lambda: None)
+                    builder.add(iter([chunk]))
                 except DataError as error:
-                    message = str(error).replace(": the label ", ": the value ")
+                    message = error.template.replace(": the label ", ": the value ")
                     raise DataError(message.replace(ROW_FORM, "write one number a line")) from None
                 X, numbers = builder.finish()
                 if X.shape[1]:

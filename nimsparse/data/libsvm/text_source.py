@@ -23,6 +23,9 @@ HEAD_BYTES = 512
 PIECE_BYTES = 1 << 18
 # Compression inside compression happens by accident (a download, say); more than this does not.
 MAX_LAYERS = 3
+# Covers bzip2, and xz at its default level.
+DECOMPRESSOR_BYTES = 9_000_000
+LZMA2_FILTER = b"\x21\x01"
 
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bzip2": rb"BZh[1-9]", "xz": rb"\xfd7zXZ\x00"}
 # Without a byte-order mark, the zero bytes of a first ASCII character give the encoding away.
@@ -142,12 +145,31 @@ def source_name(source: Source) -> str:
     )
 
 
+def sources_name(sources: list[Any]) -> str:
+    return source_name(sources[0]) + (f" (and {len(sources) - 1} more)" if len(sources) > 1 else "")
+
+
 def stored_size(source: Source) -> int | None:
     """The size of a regular file named by a path; None for anything else."""
     if not isinstance(source, str | bytes | os.PathLike) or is_dash(source):
         return None
     status = os.stat(source)
     return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+
+def decompressor_bytes(source: Any) -> int:
+    """The memory that decompressing `source` takes. An xz file's header gives the size of its dictionary."""
+    if stored_size(source) is None:
+        return DECOMPRESSOR_BYTES
+    with open(source, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    # The first block's header starts at byte 12 with its length, and its last filter names the dictionary.
+    is_xz = head[13:] and _recognise(head, _COMPRESSIONS) == "xz"
+    place = head.rfind(LZMA2_FILTER, 14, 12 + 4 * head[12]) if is_xz else -1
+    if place < 0:
+        return 0 if is_plain(head) else DECOMPRESSOR_BYTES
+    code = min(int.from_bytes(head[place + 2 : place + 3]), 40)
+    return 1_000_000 + ((2 | code & 1) << (code // 2 + 11))
 
 
 def files_of(source: Source) -> list[Any]:
