@@ -24,6 +24,12 @@ def distinct(values: AnyArray) -> AnyArray:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
 
 
+def _union(lists: list[Integers]) -> Integers:
+    """Each list is sorted and distinct already, so a single one needs no work."""
+    filled = [indices for indices in lists if len(indices)]
+    return filled[0] if len(filled) == 1 else distinct(np.concatenate(lists))
+
+
 class Survey:
     """The size of some rows and the indices that they use, as a file would write them.
 
@@ -57,17 +63,17 @@ class Survey:
         self._sorted.append(indices)
         # Merging only when the new lists outweigh the first keeps the total work near-linear.
         if sum(map(len, self._sorted[1:])) > len(self._sorted[0]):
-            self._sorted = [distinct(np.concatenate(self._sorted))]
+            self._sorted = [_union(self._sorted)]
 
     def _used(self) -> Integers:
-        return distinct(np.concatenate([*self._sorted, np.flatnonzero(self._marks)]))
+        return _union([*self._sorted, np.flatnonzero(self._marks)])
 
     def __add__(self, other: "Survey") -> "Survey":
         """The sum holds no table, so it is small to send."""
         both = Survey()
         both.n_rows, both.n_entries = self.n_rows + other.n_rows, self.n_entries + other.n_entries
         both.base, both._stop = min(self.base, other.base), max(self._stop, other._stop)
-        both._add_sorted(np.append(self._used(), other._used()))
+        both._sorted = [_union([self._used(), other._used()])]
         return both
 
     @property
@@ -132,10 +138,12 @@ def drop_unused(X: Any) -> tuple[Any, Integers | None]:
     survey = Survey()
     survey.add(X, 0, enough=int(WELL_USED * X.shape[1]))
     features = survey.features()
+    del survey  # its lists are as large as the columns
     return X if features.columns is None else renumber(X, features), features.columns
 
 
 def dropping_bytes(X: Any) -> int:
     """A bound on the memory that `drop_unused` takes for a sparse matrix."""
-    # Sorting holds five 8-byte copies of the indices. A table holds a mark and three numbers for a column.
-    return int(40 * X.size if X.shape[1] > SLOTS_PER_ENTRY * X.size else 25 * X.shape[1] + 8 * X.size)
+    # Sorting peaked at 40 bytes an entry on a million distinct indices.
+    # A table holds a mark and three numbers for each column, and the new indices.
+    return int(42 * X.size if X.shape[1] > SLOTS_PER_ENTRY * X.size else 25 * X.shape[1] + 8 * X.size)

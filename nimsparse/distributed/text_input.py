@@ -10,8 +10,8 @@ from typing import Any
 
 from nimsparse.data.libsvm.csr_builder import CsrBuilder
 from nimsparse.data.libsvm.reader import splittable
-from nimsparse.data.libsvm.text_chunks import Chunker, open_range
-from nimsparse.data.libsvm.text_source import files_of, open_text, source_name, stored_size
+from nimsparse.data.libsvm.text_chunks import open_chunker
+from nimsparse.data.libsvm.text_source import files_of, source_name, stored_size
 from nimsparse.distributed.cluster import Cluster
 from nimsparse.distributed.pieces import Piece, partition_bytes
 from nimsparse.errors import DataError, OptionError
@@ -56,12 +56,9 @@ class FileRange:
 
     def read_into(self, builder: CsrBuilder) -> None:
         with self.named_as_given():
-            if self.splittable and (self.start, self.stop) != (0, stored_size(self.path)):
-                with open_range(self.path, self.start, self.stop) as (chunker, _):
-                    builder.add(chunker.chunks())
-            else:
-                with open_text(self.path) as source:
-                    builder.add(Chunker(source).chunks())
+            partial_file = self.splittable and (self.start, self.stop) != (0, stored_size(self.path))
+            with open_chunker(self.path, (self.start, self.stop) if partial_file else None) as chunker:
+                builder.add(chunker.chunks())
 
 
 def _measured(files: list[FileRange]) -> list[FileRange]:

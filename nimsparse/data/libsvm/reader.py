@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -11,13 +11,12 @@ from scipy.sparse import csr_array
 from nimsparse._utils.checks import require_number
 from nimsparse.data.libsvm.csr_builder import CsrBuilder
 from nimsparse.data.libsvm.diagnosis import MAX_INDEX
-from nimsparse.data.libsvm.text_chunks import Chunk, Chunker, open_range
+from nimsparse.data.libsvm.text_chunks import Chunk, Chunker, open_chunker
 from nimsparse.data.libsvm.text_source import (
     HEAD_BYTES,
     Source,
     files_of,
     is_plain,
-    open_text,
     sources_name,
     stored_size,
 )
@@ -220,13 +219,13 @@ class Reader:
 
     @contextmanager
     def _open(self, source: Any, byte_range: tuple[int, int] | None = None) -> Iterator[Chunker]:
-        with ExitStack() as stack:
-            if byte_range is None:
-                chunker = Chunker(stack.enter_context(open_text(source)))
-            else:
-                chunker, self._bytes_total = stack.enter_context(open_range(source, *byte_range))
-            stack.callback(chunker.spare_buffers.clear)
-            yield chunker
+        with open_chunker(source, byte_range) as chunker:
+            if byte_range is not None:
+                self._bytes_total = chunker.source.limit
+            try:
+                yield chunker
+            finally:
+                chunker.spare_buffers.clear()
             self._report(chunker)
             self._bytes_before += chunker.source.bytes_taken
 

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from nimsparse.data.libsvm.diagnosis import explain_token, quote
-from nimsparse.data.libsvm.text_source import PIECE_BYTES, TextSource, source_name
+from nimsparse.data.libsvm.text_source import PIECE_BYTES, TextSource, open_text, source_name
 from nimsparse.errors import DataError
 from nimsparse.native.machine import format_bytes, require_memory
 from nimsparse.native.simd import load_kernel
@@ -154,11 +154,16 @@ def _count_lines(path: str | bytes | os.PathLike, stop: int) -> int:
 
 
 @contextmanager
-def open_range(path: str | bytes | os.PathLike, start: int, stop: int) -> Iterator[tuple[Chunker, int]]:
-    """The lines of a plain file that begin in [start, stop), and how many bytes they take."""
-    with open(path, "rb") as file:
+def open_chunker(source: Any, byte_range: tuple[int, int] | None = None) -> Iterator[Chunker]:
+    """All the lines of a source, or those of a plain file that begin in [start, stop)."""
+    if byte_range is None:
+        with open_text(source) as text:
+            yield Chunker(text)
+        return
+    with open(source, "rb") as file:
         size = os.fstat(file.fileno()).st_size
-        start, stop = _next_line_start(file, start, size), _next_line_start(file, stop, size)
+        start, stop = (_next_line_start(file, position, size) for position in byte_range)
         file.seek(start)
-        source = TextSource(file, source_name(path), limit=stop - start)
-        yield Chunker(source, lambda: _count_lines(path, start)), stop - start
+        yield Chunker(
+            TextSource(file, source_name(source), stop - start), lambda: _count_lines(source, start)
+        )

@@ -199,7 +199,7 @@ class TextSource:
         self.name = name
         self.bytes_taken = 0
         self._file = file
-        self._limit = limit
+        self.limit = limit
         stream = _Stream(self._read_some)
         self.fill = (self._decoded(stream) if limit is None else stream).fill
 
@@ -216,8 +216,8 @@ class TextSource:
         return _stream_of(_recode(stream, encoding)) if encoding else stream
 
     def _read_some(self, room: memoryview) -> int:
-        if self._limit is not None:
-            room = room[: self._limit - self.bytes_taken]
+        if self.limit is not None:
+            room = room[: self.limit - self.bytes_taken]
         try:
             count = self._read_into(room)
         except EOFError as error:
