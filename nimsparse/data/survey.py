@@ -135,15 +135,19 @@ def drop_unused(X: Any) -> tuple[Any, Integers | None]:
     """A checked matrix on the columns in use, and their numbers; (X, None) if that would gain little."""
     if X.size and (X.shape[1] <= NARROW or not sparse.issparse(X)):
         return X, None
+    if 0 < SLOTS_PER_ENTRY * X.size < X.shape[1]:
+        # With all the rows at hand, one sort gives both the columns and each entry's place, in half the time.
+        columns, places = np.unique(X.indices, return_inverse=True)
+        compact = wrap_csr(X.data, places, X.indptr, len(columns))
+        return renumber(compact, Features(len(columns))), columns.astype(np.int64)
     survey = Survey()
     survey.add(X, 0, enough=int(WELL_USED * X.shape[1]))
     features = survey.features()
-    del survey  # its lists are as large as the columns
     return X if features.columns is None else renumber(X, features), features.columns
 
 
 def dropping_bytes(X: Any) -> int:
     """A bound on the memory that `drop_unused` takes for a sparse matrix."""
-    # Sorting peaked at 40 bytes an entry on a million distinct indices.
+    # Sorting holds five 8-byte copies of the indices, and a mask.
     # A table holds a mark and three numbers for each column, and the new indices.
-    return int(42 * X.size if X.shape[1] > SLOTS_PER_ENTRY * X.size else 25 * X.shape[1] + 8 * X.size)
+    return int(41 * X.size if X.shape[1] > SLOTS_PER_ENTRY * X.size else 25 * X.shape[1] + 8 * X.size)
