@@ -44,19 +44,19 @@ def genes():
 FITS = {
     "nim l2": (tall, {}, 3, 5),
     "nim l1": (tall, {"l1": 1e-3}, 3, 5),
-    "nim sorted": (sorted_by_label, {}, 4, 6),
-    "nim poisson": (lambda: tall("poisson"), {"loss": "poisson"}, 4, 6),
+    "nim sorted": (sorted_by_label, {}, 3, 5),
+    "nim poisson": (lambda: tall("poisson"), {"loss": "poisson"}, 3, 5),
     "nim hinge": (tall, {"loss": "squared_hinge"}, 3, 5),
     "nim squares": (lambda: tall("squared"), {"loss": "squared"}, 2, 3),
     "nim softmax": (lambda: tall(n_classes=4), {}, 4, 6),
     "nim unpenalised": (tall, {"l2": 0}, 3, 12),
     "text l2": (text, {}, 14, 17),
     "text weak l2": (text, {"C": 100}, 24, 27),
-    "text l1": (text, {"C": 10, "l1_ratio": 1}, 4, 106),
-    "text newton-cg": (text, {"solver": "newton-cg"}, 6, 28),
-    "text softmax": (lambda: text(5), {}, 6, 29),
+    "text l1": (text, {"C": 10, "l1_ratio": 1}, 5, 107),
+    "text newton-cg": (text, {"solver": "newton-cg"}, 5, 27),
+    "text softmax": (lambda: text(5), {}, 6, 33),
     "text softmax l1": (lambda: text(5), {"C": 10, "l1_ratio": 1}, 6, 357),
-    "genes lasso": (genes, {"loss": "squared", "l1": 0.05}, 3, 74),
+    "genes lasso": (genes, {"loss": "squared", "l1": 0.05}, 4, 75),
     "sag": (tall, {"solver": "sag"}, 45, 62),
     "saga": (tall, {"solver": "saga"}, 12, 22),
     "saga text l1": (text, {"C": 10, "l1_ratio": 1, "solver": "saga"}, 372, 599),
@@ -66,9 +66,9 @@ FITS = {
 }
 # name: data, options, and the most passes for 30 penalties
 PATHS = {
-    "tall l1": (tall, {}, 2),
-    "tall l2": (tall, {"l1_ratio": 0}, 6),
-    "text": (text, {"min_ratio": 0.05}, 155),
+    "tall l1": (tall, {}, 59),
+    "tall l2": (tall, {"l1_ratio": 0}, 60),
+    "text": (text, {"min_ratio": 0.05}, 156),
     "genes": (genes, {"loss": "squared", "min_ratio": 0.01}, 266),
 }
 

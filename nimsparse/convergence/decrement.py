@@ -1,11 +1,13 @@
 """The Newton decrement g'H^-1 g from products with the Hessian, for problems too wide to form it."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.subproblem.base import DAMPING
+from nimsparse.subproblem.operator import conjugate_gradients
 
 # Keeps the test from costing much more than the fit did.
 MAX_PRODUCTS = 100
@@ -25,24 +27,15 @@ def decrement_from_below(
     Weights whose `diagonal` is 0 are held still.
     """
     inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > np.finfo(float).tiny)
-    step, residual = np.zeros(len(gradient)), -gradient
-    direction = inverse * residual
-    decrement, square = 0.0, float(residual @ direction)
-    for _ in range(MAX_PRODUCTS):
+    step, decrement = np.zeros(len(gradient)), 0.0
+    iterations = conjugate_gradients(
+        lambda vector: product(vector) + DAMPING * diagonal * vector, inverse.__mul__, -gradient, step
+    )
+    for square, gain in islice(iterations, MAX_PRODUCTS + 1):
+        decrement += gain
         # No scaled eigenvalue is below the damping, so at most square / DAMPING is still to be found.
         if not decrement <= target or decrement + square / DAMPING <= (
             target if target < np.inf else 2 * decrement
         ):
             break
-        curved = product(direction) + DAMPING * diagonal * direction
-        curvature = float(direction @ curved)
-        if not curvature > 0:
-            break
-        length = square / curvature
-        decrement += length * square
-        step += length * direction
-        residual -= length * curved
-        scaled = inverse * residual
-        before, square = square, float(residual @ scaled)
-        direction = scaled + square / before * direction
     return decrement, step

@@ -38,6 +38,16 @@ class Separation:
     """The weights to name."""
 
 
+def separates_all(problem: Problem, w: Floats, objective: float) -> bool:
+    """Without a penalty, weights that classify every row right can always be scaled up for a smaller loss."""
+    penalty, threshold = problem.penalty, problem.loss.separated_below
+    if penalty.has_gap or objective >= threshold or objective >= threshold * problem.min_row_weight:
+        return False
+    return not penalty.has_bounds or bool(
+        np.isinf(np.where(w > 0, penalty.upper, penalty.lower))[w != 0].all()
+    )
+
+
 def can_separate(problem: Problem) -> bool:
     if problem.loss.attains_minimum:
         return False

@@ -78,7 +78,7 @@ class StoppingTest:
         self.has_gap = self.problem.penalty.has_gap
 
     @property
-    def stopping_test(self) -> str:
+    def name(self) -> str:
         return "duality gap" if self.has_gap else "newton decrement" if self.narrow else "scaled gradient"
 
     def _nearly_exact(self, objective: float) -> bool:
@@ -121,6 +121,11 @@ class StoppingTest:
         check = self._assess(w.copy(), measurement, duals, thorough)
         self.passes += self.problem.passes - before
         return check
+
+    def assess_at_rounding(self, w: Floats, measurement: Measurement, stalled: bool) -> Check:
+        """For a solver with no dual point of its own. Once it has stalled, the gradient may be only rounding."""
+        duals = [self.problem.stepped_dual(w, np.zeros(len(w)), 1.0, True)] if stalled else []
+        return self.assess(w, measurement, duals, thorough=stalled or None)
 
     def _assess(
         self, w: Floats, measurement: Measurement, duals: Iterable[Dual], thorough: bool | None

@@ -2,8 +2,7 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from scipy.optimize import OptimizeResult
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_number
 from nimsparse.convergence.history import EpochRecord
-from nimsparse.errors import ConvergenceWarning, DataError, OptionError
+from nimsparse.convergence.stopping import Check
+from nimsparse.errors import ConvergenceWarning, DataError, OptionError, warn
 from nimsparse.finite_sum.components import Component, Components, require_callable
 from nimsparse.finite_sum.methods import chosen_method, iterate
 from nimsparse.finite_sum.objective import Objective
@@ -22,13 +22,13 @@ from nimsparse.fitting.column_map import FeaturePenalty
 from nimsparse.fitting.options import FitOptions
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.base import Step
+from nimsparse.solvers.loop import EpochLoop, Stop
 
-CONVERGED, OUT_OF_EPOCHS, STALLED, STOPPED, NOT_CONVEX = range(5)
 TROUBLES = {
-    OUT_OF_EPOCHS: "it reached max_epochs; raise max_epochs or tol",
-    STALLED: "it stopped making progress; check the derivatives, rescale the variables or raise tol",
-    STOPPED: "the callback stopped it",
-    NOT_CONVEX: "fun and its derivatives do not fit one convex function, so x is not proven to be a minimum; "
+    Stop.OUT_OF_EPOCHS: "it reached max_epochs; raise max_epochs or tol",
+    Stop.STALLED: "it stopped making progress; check the derivatives, rescale the variables or raise tol",
+    Stop.STOPPED: "the callback stopped it",
+    Stop.NOT_CONVEX: "fun and its derivatives do not fit one convex function, so x is not proven to be a minimum; "
     "either the sum is not convex, or jac or hess is wrong, or fun is noisier than tol",
 }
 
@@ -70,64 +70,43 @@ def _gap(verdict: ComponentCheck) -> float | None:
     return verdict.error if verdict.test == GAP else None
 
 
-class _Progress:
-    """Keeps the best point and the history, and decides when to stop."""
-
+class _SumLoop(EpochLoop):
     def __init__(self, stopping: ComponentTest, callback: Callable[[OptimizeResult], object] | None) -> None:
-        self.stopping, self.callback = stopping, callback
-        self.best = stopping.objective.start
-        self.history: list[EpochRecord] = []
-        self.epoch, self.started = 0.0, time.perf_counter()
+        super().__init__()
+        self.stopping, self.callback, self.best = stopping, callback, stopping.objective.start
+        self.last: ComponentCheck | None = None
 
-    def stopped_by_callback(self, verdict: ComponentCheck, record: EpochRecord) -> bool:
-        if self.callback is None:
-            return False
-        state = _result(
-            x=verdict.w.copy(),
-            fun=record.objective,
-            epochs=record.epoch,
-            gap=record.gap,
-            certificate=record.certificate,
-        )
-        paused = time.perf_counter()
+    def take(self, step: Step, last: bool) -> Check | None:
+        if isinstance(check := step.check, ComponentCheck):
+            certificate = step.certificate if self.stopping.mean_convex else None
+            seconds, self.last = time.perf_counter() - self.started, check
+            self.history.append(EpochRecord(step.epoch, seconds, check.objective, _gap(check), certificate))
+            if self.stopping.objective.rise(self.best, check.point) <= 0:
+                self.best = check.point
+        return check
+
+    def notify(self, step: Step, check: Check | None) -> object:
+        if self.callback is None or check is None:
+            return None
+        record = self.history[-1]
+        state = {
+            "fun": record.objective,
+            "epochs": record.epoch,
+            "gap": record.gap,
+            "certificate": record.certificate,
+        }
         try:
-            answer = self.callback(state)
+            return self.callback(_result(x=check.w.copy(), **state))
         except StopIteration:
-            answer = True
-        self.started += time.perf_counter() - paused
-        return answer is True or answer is np.True_
-
-    def follow(self, steps: Iterator[Step], max_epochs: float) -> tuple[ComponentCheck, int]:
-        status = STALLED
-        for step in steps:
-            self.epoch, verdict = step.epoch, step.check
-            if isinstance(verdict, ComponentCheck):
-                certificate = step.certificate if self.stopping.mean_convex else None
-                seconds = time.perf_counter() - self.started
-                self.history.append(
-                    EpochRecord(step.epoch, seconds, verdict.objective, _gap(verdict), certificate)
-                )
-                if self.stopping.objective.rise(self.best, verdict.point) <= 0:
-                    self.best = verdict.point
-                stopped = self.stopped_by_callback(verdict, self.history[-1])
-                if verdict.converged:
-                    return verdict, CONVERGED
-                if stopped:
-                    status = STOPPED
-                    break
-            if step.epoch >= max_epochs:
-                status = OUT_OF_EPOCHS
-                break
-        verdict = self.stopping.assess(self.best, thorough=True)
-        return verdict, CONVERGED if verdict.converged else status
+            return True
 
 
-def _message(verdict: ComponentCheck, status: int) -> str:
-    if status == NOT_CONVEX:
+def _message(verdict: ComponentCheck, status: Stop) -> str:
+    if status == Stop.NOT_CONVEX:
         return TROUBLES[status]
-    side = "within" if status == CONVERGED else "above"
+    side = "within" if status == Stop.CONVERGED else "above"
     message = f"the {verdict.test} is {verdict.error:.3g}, {side} the {verdict.target:.3g} asked for"
-    return message if status == CONVERGED else f"{message}: {TROUBLES[status]}"
+    return message if status == Stop.CONVERGED else f"{message}: {TROUBLES[status]}"
 
 
 def minimize(
@@ -155,26 +134,48 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise the convex function (1/n) sum_i fun(i, x) + penalty(x).
 
-    Args:
-        fun, jac, hess: Given (i, x), with i from 0 to n - 1, the value, gradient and Hessian of component i.
-        x0: The start. It is projected onto the set.
-        n_components: n.
-        method: 'nim', 'sig', 'sig-m', 'contracting', 'aggregating', 'snewton' or 'svrnewton'. The last four
-            need a bounded set. 'auto' is 'nim', or without `hess` 'sig'.
-        l1, l2, penalty_factor, bounds, radius, norm: As in `fit`, but there is no default penalty.
-        prox, penalty: Your own convex penalty instead. prox(x, step) returns the minimiser of
-            step * penalty(y) + |y - x|^2 / 2, and penalty(x) the value, which for a set is 0.
-        diameter: Of that penalty's domain in the 2-norm, if it is bounded.
-        tol: The error allowed, relative to the objective.
-        max_epochs: By default the method's own limit.
-        seed: For random orders and batches.
-        callback: Given x, fun, epochs, gap and certificate after each epoch. True or StopIteration stops it.
-        options: The method's settings.
+    Parameters
+    ----------
+    fun, jac, hess : callable
+        Given ``(i, x)``, with i from 0 to n - 1, the value, gradient and Hessian of component i.
+    x0 : array_like
+        The start. It is projected onto the set.
+    n_components : int
+        The number n of components.
+    method : str, default='auto'
+        'nim', 'sig', 'sig-m', 'contracting', 'aggregating', 'snewton' or 'svrnewton'. The last four need a
+        bounded set. 'auto' is 'nim', or without `hess` 'sig'.
+    l1, l2, penalty_factor, bounds, radius, norm
+        As in `fit`, but there is no default penalty.
+    prox, penalty : callable, optional
+        Your own convex penalty instead. ``prox(x, step)`` returns the minimiser of
+        ``step * penalty(y) + |y - x|^2 / 2``, and ``penalty(x)`` the value, which for a set is 0.
+    diameter : float, optional
+        Of that penalty's domain in the 2-norm, if it is bounded.
+    tol : float, default=1e-8
+        The error allowed, relative to the objective.
+    max_epochs : float, optional
+        By default the method's own limit.
+    seed : int, default=0
+        For random orders and batches.
+    callback : callable, optional
+        Given x, fun, epochs, gap and certificate after each epoch. True or StopIteration stops the run.
+    options : dict, optional
+        The method's settings.
 
-    Returns:
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
         x, fun, jac, success, status, message, nit, nfev, njev and nhev as in SciPy, and method, epochs,
         history, stopping_test ('duality gap' or 'newton decrement') and gap (None with the decrement).
         Without success, x is the best point found and a `ConvergenceWarning` says what to try.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> result = nimsparse.minimize(lambda i, x: (x[0] - i) ** 2, [0.0], 3, jac=lambda i, x: 2 * (x - i))
+    >>> round(float(result.x[0]), 3)
+    1.0
     """
     shared = FitOptions(
         l1=l1,
@@ -199,21 +200,22 @@ def minimize(
     # Overflow at a trial point is an expected event that the safeguards answer.
     with np.errstate(all="ignore"):
         stopping = ComponentTest(Objective(components, regulariser, start), tol, judge_rng)
-        progress = _Progress(stopping, callback)
-        verdict, status = progress.follow(
+        progress = _SumLoop(stopping, callback)
+        status = progress.follow(
             iterate(settings, stopping, method_rng), max_epochs or settings.default_epochs
         )
-    status = status if stopping.convex else NOT_CONVEX
-    if status != CONVERGED:
-        warnings.warn(
-            f"{name} did not converge: {_message(verdict, status)}", ConvergenceWarning, stacklevel=2
-        )
+        verdict = progress.last if status is Stop.CONVERGED else None
+        verdict = verdict or stopping.assess(progress.best, thorough=True)
+    status = Stop.CONVERGED if verdict.converged else status
+    status = status if stopping.convex else Stop.NOT_CONVEX
+    if status != Stop.CONVERGED:
+        warn(f"{name} did not converge: {_message(verdict, status)}", ConvergenceWarning)
     return _result(
         x=verdict.w,
         fun=verdict.objective,
         jac=verdict.point.gradient,
-        success=status == CONVERGED,
-        status=status,
+        success=status == Stop.CONVERGED,
+        status=int(status),
         message=_message(verdict, status),
         method=name,
         stopping_test=verdict.test,

@@ -19,7 +19,7 @@ from nimsparse.convergence.separation import Separation, can_separate, complete_
 from nimsparse.convergence.stopping import StoppingTest
 from nimsparse.data import labels
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, warn
+from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, option, warn
 from nimsparse.fitting.column_map import ColumnMap
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
@@ -34,6 +34,7 @@ from nimsparse.solvers import loop
 from nimsparse.solvers.auto import Choice, choose
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
+from nimsparse.solvers.loop import Stop
 
 Coding = AnyArray | np.dtype[Any]
 
@@ -56,7 +57,7 @@ class FitProblem:
         self._has_offset = rows.sample().offset is not None
         self.classes: AnyArray | None = None
         self.multi_class: str | None = None
-        self._carried: dict[str, Any] = {}
+        self._carried: dict[object, Any] = {}
         self._last_fit: tuple[Model, Floats] | None = None
         self._separations: dict[tuple[int, int], Separation | None] = {}
         self.unbounded = np.zeros((0, self.column_map.size), bool)
@@ -98,7 +99,7 @@ class FitProblem:
         if self.multi_class == "multinomial":
             if self._has_offset:
                 raise OptionError(
-                    "an offset shared by all classes cancels in a softmax; use multi_class='ovr'"
+                    f"an offset shared by all classes cancels in a softmax; use {option('multi_class', 'ovr')}"
                 )
             codes = np.zeros(len(self._values))
             codes[self._present] = np.arange(len(self._present))
@@ -176,6 +177,7 @@ class FitProblem:
         """Fit at one penalty, within `threads`. `checkpoint` is given the weights of each epoch."""
         started = time.perf_counter() if started is None else started
         options, warm = self.options, self.vectors_of(warm_start)
+        on_path = self._last_fit is not None and warm_start is self._last_fit[0]
         n_vectors = len(self._present) if self.multi_class else 1
         vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
         outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
@@ -192,26 +194,19 @@ class FitProblem:
             start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
             # Row state for every class at once would multiply the memory.
             carried = {} if self.multi_class == "ovr" else self._carried
-            context = Context(
-                start,
-                warm is not None,
-                stopping,
-                np.random.default_rng(options.seed),
-                carried,
-                counts,
-                successors,
-            )
+            rng = np.random.default_rng(options.seed)
+            context = Context(start, warm is not None, stopping, rng, on_path, carried, counts, successors)
             observers = loop.Observers(
                 options.callback, options.progress, checkpoint and partial(save, place)
             )
-            outcome = loop.run(choice.solver, problem, context, options.max_epochs, observers)
             with np.errstate(all="ignore"):
+                outcome = loop.run(choice.solver, problem, context, options.max_epochs, observers)
                 separation = self._separation(index, stopping, outcome)
                 outcomes.append(outcome if outcome.trouble else self._polished(stopping, outcome))
             vectors[place] = outcomes[-1].check.w.reshape(-1, self.column_map.size)
             if separation is not None:
                 self.unbounded[place] = self.column_map.moved_by(
-                    separation.directions, separation.culprits | outcome.separable
+                    separation.directions, separation.culprits | (outcome.stop is Stop.SEPARABLE)
                 )
                 culprits |= separation.culprits.reshape(-1, self.column_map.size).any(axis=0)
             counts["proof passes"] += round(stopping.passes)
@@ -231,7 +226,7 @@ class FitProblem:
             cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
             warn(
                 f"no finite weight is optimal for {self.column_map.describe(culprits)}: the data separates {cause}"
-                " there, so the value returned is arbitrary. Set l2 > 0, or drop or merge such columns",
+                f" there, so its value is arbitrary. Set {option('l2')} above 0, or drop or merge such columns",
                 SeparationWarning,
             )
         return model
@@ -239,7 +234,7 @@ class FitProblem:
     def _separation(self, index: int, stopping: StoppingTest, outcome: loop.Outcome) -> Separation | None:
         """It depends only on which weights are free, so a path looks for it once."""
         problem, options = stopping.problem, self.options
-        if outcome.separable:
+        if outcome.stop is Stop.SEPARABLE:
             return complete_separation(problem)
         cut_short = outcome.trouble and (options.max_epochs is not None or options.callback is not None)
         if not can_separate(problem) or (cut_short and not options.covariance):
@@ -257,7 +252,9 @@ class FitProblem:
             if answer is not None:
                 return replace(outcome, check=answer)
             if stopping.narrow or problem.rows.n_rows < problem.size:
-                warn("many weights fit these rows equally well, and the shortest were not found; set l2 > 0")
+                warn(
+                    f"many weights fit equally well, and the shortest were not found; set {option('l2')} above 0"
+                )
         return (
             replace(outcome, check=to_full_precision(stopping, check)) if self.options.covariance else outcome
         )
@@ -304,7 +301,7 @@ def _report(
             sum(outcome.check.objective for outcome in outcomes) + stopping.problem.targets.min_loss
         ),
         gap=float(sum(outcome.check.error for outcome in outcomes)) if stopping.has_gap else None,
-        stopping_test=stopping.stopping_test,
+        stopping_test=stopping.name,
         epochs=max(outcome.epochs for outcome in outcomes),
         seconds=time.perf_counter() - started,
         history=history,

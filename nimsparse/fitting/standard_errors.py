@@ -93,7 +93,7 @@ def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbou
         raise DataError(
             "the Hessian is singular, so there are no standard errors: the data does not determine"
             f" {task.column_map.describe(undetermined)}. Drop a column that the others repeat (such as"
-            " one level of each one-hot group), or set l2 > 0"
+            f" one level of each one-hot group), or set {option('l2')} above 0"
         )
     # The inverse Hessian is root root'. Working on the root keeps the digits of nearly collinear columns.
     root = np.zeros((problem.size, whitening.basis.shape[1]))

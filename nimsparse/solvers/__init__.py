@@ -8,6 +8,7 @@ from nimsparse.convergence.history import EpochRecord as EpochRecord
 from nimsparse.solvers.registry import HOMES, by_name, names
 
 if TYPE_CHECKING:
+    from nimsparse.solvers.base import Solver as Solver
     from nimsparse.solvers.contracting.aggregating import Aggregating as Aggregating
     from nimsparse.solvers.contracting.newton import Contracting as Contracting
     from nimsparse.solvers.contracting.stochastic_newton import SNewton as SNewton
@@ -26,13 +27,13 @@ if TYPE_CHECKING:
     from nimsparse.solvers.wide.newton_cg import NewtonCG as NewtonCG
     from nimsparse.solvers.wide.working_set import WorkingSet as WorkingSet
 
-__all__ = ["by_name", "names"]
+__all__ = ["Solver", "by_name", "names"]
 __all__ += [title for _, title in HOMES.values()]
 
 # Stored pickles name these modules, and find their classes here.
 _PICKLED_MODULES = "history newton_cg dual_cd working_set sag sig sig_m sgd aggregating stochastic_newton"
 sys.modules.update({f"{__name__}.{module}": sys.modules[__name__] for module in _PICKLED_MODULES.split()})
-__getattr__ = lazy_getattr(__name__, {title: module for module, title in HOMES.values()})
+__getattr__ = lazy_getattr(__name__, {"Solver": "base"} | {title: module for module, title in HOMES.values()})
 
 
 def __dir__() -> list[str]:

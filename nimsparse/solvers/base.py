@@ -34,7 +34,9 @@ class Context:
     """Whether `start` comes from an earlier fit, and so is worth keeping close to."""
     stopping: StoppingTest
     rng: np.random.Generator
-    carried: dict[str, Any] = field(default_factory=dict)
+    on_path: bool = False
+    """Whether that fit was the last on these rows, at a neighbouring penalty."""
+    carried: dict[object, Any] = field(default_factory=dict)
     """Passes from one fit to the next along a path, where only the penalty changes."""
     counts: Counter[str] = field(default_factory=Counter)
     successors: list[str] = field(default_factory=list)
@@ -47,11 +49,30 @@ class Context:
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(ABC):
+    """The settings of a method, to pass as ``solver=``. docs/development.md shows how to write one.
+
+    Attributes
+    ----------
+    name : str
+        As the report gives it.
+    default_epochs : int
+        The limit when ``max_epochs`` is not given.
+    needs_curvature : bool
+        Whether it must refuse a loss that is not smooth.
+    finds_bad_values : bool
+        Whether its first pass notices NaN and infinity in X, which spares a pass before it.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> isinstance(nimsparse.solvers.by_name("saga"), nimsparse.solvers.Solver)
+    True
+    """
+
     name: ClassVar[str]
     default_epochs: ClassVar[int] = 1000
     needs_curvature: ClassVar[bool] = True
     finds_bad_values: ClassVar[bool] = False
-    """True if its first pass notices NaN and infinity in X, which spares a pass before it."""
 
     def refusal(self, shape: Shape) -> str | None:
         """Why this solver cannot solve the problem, if it cannot."""

@@ -4,7 +4,7 @@ from dataclasses import fields
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 
 if TYPE_CHECKING:
     from nimsparse.solvers.base import Solver
@@ -31,7 +31,14 @@ HOMES = {
 
 
 def names() -> list[str]:
-    """Every name that `fit(solver=...)` takes."""
+    """Every name that ``fit(solver=...)`` takes.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.solvers.names()[:3]
+    ['auto', 'nim', 'newton']
+    """
     return ["auto", *HOMES]
 
 
@@ -44,10 +51,26 @@ def solver_class(name: str) -> type["Solver"]:
 
 
 def by_name(name: str, **settings: Any) -> "Solver":
-    """The solver object of this name, with these settings."""
+    """The solver object of this name.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`, but not 'auto'.
+    **settings
+        Those of its class.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.solvers.by_name("nim", inner="cg").inner
+    'cg'
+    """
     kind = solver_class(name)
     known = [setting.name for setting in fields(kind)]
     for setting in settings:
         if setting not in known:
-            raise OptionError(f"the solver {name!r} has no setting {setting!r}; it has: {', '.join(known)}")
+            raise OptionError(
+                f"the solver {name!r} has no setting {option(setting)}; it has: {', '.join(known)}"
+            )
     return kind(**settings)

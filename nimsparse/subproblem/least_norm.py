@@ -1,12 +1,14 @@
 """Among the weights that fit unpenalised least squares equally well, find the shortest."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.objective.problem import Problem
+from nimsparse.subproblem.operator import conjugate_gradients
 from nimsparse.subproblem.whitening import Whitening
 
 # Each round of iterative refinement gains this many digits, in at most this many passes.
@@ -34,17 +36,16 @@ def row_space_solutions(problem: Problem) -> Iterator[Floats]:
     def product(step: Floats) -> Floats:
         return problem.hessian_product(w, centred(step))[:n_columns]
 
-    gradient, hessian = (
-        problem.measure(w).gradient,
-        LinearOperator((n_columns, n_columns), product, dtype=float),
-    )
-    least = np.finfo(float).eps * np.linalg.norm(gradient)
+    gradient = problem.measure(w).gradient
+    floor = (EPSILON * np.linalg.norm(gradient)) ** 2
     for _ in range(MAX_ROUNDS):
         drift = gradient[n_columns:].sum()
         residual = drift * means - gradient[:n_columns]
-        step, unfinished = cg(hessian, residual, rtol=ROUND_ACCURACY, atol=least, maxiter=MAX_PRODUCTS)
+        step, goal = np.zeros(n_columns), max(ROUND_ACCURACY**2 * float(residual @ residual), floor)
+        iterations = islice(conjugate_gradients(product, np.copy, residual, step), MAX_PRODUCTS)
+        finished = any(error <= goal for error, _ in iterations)
         w = w + centred(step) - problem.intercept_vector(drift)
         yield w
-        if unfinished:
+        if not finished:
             return
         gradient = problem.measure(w).gradient

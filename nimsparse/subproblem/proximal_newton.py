@@ -9,9 +9,9 @@ from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import EPSILON
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
+from nimsparse.subproblem.operator import fista
 
 EXACT = 1e-10
-RISE, SINK = 2.0, 0.95
 # A round is a few gradient steps and one Newton step. The next solve goes on from where this one stops.
 FEWEST_STEPS, MAX_ROUNDS = 10, 100
 # Most proximal maps are piecewise linear, so a short difference gives their derivative to about 1e-9.
@@ -20,7 +20,7 @@ NEWTON_CUT, NEWTON_TRIALS = 0.25, 12
 
 
 class FastGradient:
-    """Nesterov's method with backtracking and restarts. It needs only products with the Hessian."""
+    """FISTA to a given accuracy."""
 
     def __init__(
         self,
@@ -32,39 +32,29 @@ class FastGradient:
     ) -> None:
         """`lipschitz` is a positive lower estimate of the Hessian's norm."""
         self.penalty, self.multiply = penalty, multiply
-        self.lipschitz = self.least = lipschitz
+        self.length = self.longest = 1 / lipschitz if lipschitz > 0 else 0.0
         self.accuracy, self.tolerance = max(accuracy, EXACT), tolerance
         self.goal: float | None = None
         self.finished = False
         self.iterations = 0
 
-    def descend(self, start: Floats, gradient: Floats, max_steps: int) -> Floats:
-        x = y = start
-        x_gradient = y_gradient = gradient
-        age = 1.0
-        for _ in range(max_steps):
-            self.iterations += 1
-            point = y - y_gradient / self.lipschitz
-            if not (self.lipschitz > 0 and math.isfinite(point @ point)):
-                raise NotDefinite
-            trial = self.penalty.prox(point, 1 / self.lipschitz)
-            move = trial - y
-            image, length = self.multiply(move), math.sqrt(move @ move)
-            if move @ image > self.lipschitz * length**2:
-                self.lipschitz *= RISE
-                continue
-            if self.goal is None:
-                self.goal = max(self.accuracy * self.lipschitz * length, self.tolerance)
-            rounding = 2 * EPSILON * math.sqrt(point @ point + trial @ trial)
-            if self.lipschitz * length <= self.goal or length <= rounding:
-                self.finished = True
-                return trial
-            age = 1.0 if move @ (x - trial) > 0 else age
-            next_age = (1 + math.sqrt(1 + 4 * age**2)) / 2
-            momentum, age, gradient = (age - 1) / next_age, next_age, y_gradient + image
-            y, y_gradient = trial + momentum * (trial - x), gradient + momentum * (gradient - x_gradient)
-            x, x_gradient, self.lipschitz = trial, gradient, max(self.least, self.lipschitz * SINK)
-        return x
+    def _proximal_step(self, x: Floats, gradient: Floats, length: float) -> tuple[Floats, Floats]:
+        point = x - length * gradient
+        if not math.isfinite(point @ point):
+            raise NotDefinite
+        new = self.penalty.prox(point, length)
+        self.rounding = 2 * EPSILON * math.sqrt(point @ point + new @ new) / length
+        return new, (new - x) / length
+
+    def descend(self, x: Floats, gradient: Floats, max_steps: int) -> Floats:
+        steps = fista(self._proximal_step, self.multiply, x, gradient, self.length, self.longest)
+        for count, (x, _, self.length, mapping) in enumerate(steps, 1):
+            self.iterations, size = self.iterations + 1, math.sqrt(mapping @ mapping)
+            self.goal = max(self.accuracy * size, self.tolerance) if self.goal is None else self.goal
+            self.finished = size <= max(self.goal, self.rounding)
+            if self.finished or count >= max_steps:
+                return x
+        raise NotDefinite
 
 
 class ProximalNewton(InnerSolver):

@@ -46,7 +46,7 @@ def test_a_sweep_of_dual_ascent():
         block, loss_named("logistic").kernel, block.y, rows, np.zeros((1, 200_001)), 1.0, 0.0, 1.0
     )
     with interrupted():
-        kernel.sweep(np.arange(block.n_rows), 1, 0.0)
+        kernel.sweep(np.arange(block.n_rows), 1)
     assert 0 < np.isfinite(rows[:, 3]).sum() < block.n_rows
 
 

@@ -76,7 +76,7 @@ def test_shares_add_up_to_the_rows_models(data):
     for floor, stride, renews in ((0.3, 0.3, True), (0.2, 0.3, True), (0.1, 0.001, False)):
         for group, batch in enumerate(model.batches()):
             model.move_to(model.w + stride * rng.normal(size=problem.size))
-            model.visit(batch, CurvatureRule(floor, lag=0.01 if renews else 100.0))
+            model.visit(batch, CurvatureRule(floor, rtol=0.01 if renews else 100.0))
             held = [stripe for part in problem.rows.parts for stripe in stripes(part, 4, group)]
             rows = np.concatenate([stripe.first_row + np.arange(stripe.n_rows) for stripe in held])
             twin.visit(model.w, rows, floor if renews else None)
@@ -85,7 +85,7 @@ def test_shares_add_up_to_the_rows_models(data):
     # The first hopeful check keeps the curvature, and the one after a miss renews it.
     for floor in (None, 0.4, None):
         model.move_to(model.w + 0.05 * rng.normal(size=problem.size))
-        measurement, dual = model.synchronise(CurvatureRule(0.4, lag=0.2), with_dual=True)
+        measurement, dual = model.synchronise(CurvatureRule(0.4, rtol=0.2), with_dual=True)
         np.testing.assert_allclose(dual.Xt_dual, twin.dual_image(model.w), atol=1e-13)
         twin.visit(model.w, slice(None), floor)
         twin.assert_equals(model)

@@ -139,5 +139,5 @@ def test_one_far_out_row_does_not_pass_for_convergence():
 
 
 def test_a_smooth_inner_solver_refuses_l1():
-    with pytest.raises(nimsparse.OptionError, match="use 'fgm'"):
+    with pytest.raises(nimsparse.OptionError, match="use inner='fgm'"):
         nimsparse.fit(*make_problem(), l1=0.1, solver=NIM(inner="cholesky"))

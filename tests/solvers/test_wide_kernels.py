@@ -118,7 +118,7 @@ def test_a_dual_step_nearly_solves_its_row(loss, reach):
             return margin - z + stiffness * (slope(margin) - dual)
 
         before = residual(z if np.isnan(rows[i, 0]) else rows[i, 0])
-        kernel.sweep(np.array([i]), 1, 0.0)
+        kernel.sweep(np.array([i]), 1)
         assert abs(residual(rows[i, 0])) <= 0.1 * abs(before) + 1e-9
         assert rows[i, 1] == pytest.approx(slope(rows[i, 0]))
 
@@ -129,7 +129,7 @@ def test_the_weights_stay_the_image_of_the_dual_values(n_threads):
     kernel, rows, copies = ascent("logistic", X, y, n_threads, 50.0)
     with threads(2):
         for phase in range(3):
-            kernel.sweep(np.random.default_rng(phase).permutation(np.arange(-phase, 60, 4)), 4, 0.0)
+            kernel.sweep(np.random.default_rng(phase).permutation(np.arange(-phase, 60, 4)), 4)
     np.testing.assert_allclose(rows[:, 3], (X * X).sum(axis=1))
     for copy in copies:
         np.testing.assert_allclose(copy[:-1], -50.0 * (X.T @ rows[:, 1]) / 60, atol=1e-13)

@@ -122,11 +122,11 @@ def test_columns_of_any_scale_and_level_converge(text, solver, penalty):
     assert hand_overs(model) == (["hand-overs to newton-cg"] if solver == "dual-cd" else [])
 
 
-def test_a_nearly_hard_margin_converges_through_rounded_losses(text):
+def test_a_nearly_hard_margin_converges_by_continuation(text):
     X, y = text[0][:200], text[1][:200]
     options = {"loss": "squared_hinge", "l2": 1e-6}
     model = nimsparse.fit(X, y, solver="newton-cg", max_epochs=150, **options)
-    assert len(model.report.history) < model.report.epochs
+    assert model.report.counts["continuations"] == 1
     assert_optimal(model, nimsparse.fit(X, y, solver="dual-cd", **options).report.objective)
 
 

@@ -1,7 +1,7 @@
 # nimsparse: vectorised
 """The losses' formulas, free of overflow and cancellation. A NaN margin always gives a NaN slope."""
 
-from libc.math cimport exp, fabs, sqrt
+from libc.math cimport exp, fabs
 
 from nimsparse.native.vector cimport exp_remainder, simd_exp, simd_log, simd_log1p
 from nimsparse.objective.losses._loss cimport LossKernel
@@ -120,25 +120,3 @@ cdef class Poisson(LossKernel):
             gaps[i] = simd_exp(z[i])
         for i in range(n):
             gaps[i] = poisson_deviance(duals[i] + y[i], z[i], gaps[i])
-
-
-cdef class SmoothedHinge(LossKernel):
-    """p(1 - yz)^2, where p(s) = (s + sqrt(s^2 + 4 width^2)) / 2 tends to max(s, 0). It proves nothing."""
-
-    cdef readonly double width
-
-    def __init__(self, double width):
-        self.width = width
-
-    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
-                          double* curvatures, double* loss_value) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef double shortfall, root, plus, rise, spread = 2 * self.width * self.width
-        for i in range(n):
-            shortfall = 1 - y[i] * z[i]
-            root = sqrt(shortfall * shortfall + 2 * spread)
-            plus = max(shortfall, 0.0) + spread / (root + fabs(shortfall))
-            rise = plus / root
-            slopes[i] = -2 * y[i] * plus * rise
-            curvatures[i] = 2 * rise * (rise + spread / (root * root))
-            loss_value[i] = plus * plus

@@ -119,10 +119,6 @@ class Loss:
         """The rows whose loss never rises as their margin runs off to one side."""
         return np.full(len(y), self.classifies)
 
-    def smoothed(self, width: float) -> "Loss | None":
-        """If its curvature jumps, a stand-in with the jump spread over margins of about this width."""
-        return None
-
 
 @dataclass(frozen=True)
 class LogLinkLoss(Loss):

@@ -1,15 +1,12 @@
 """The losses that have compiled kernels."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.losses._loss import LossKernel
 from nimsparse.objective.losses.base import LogLinkLoss, Loss
 
 if TYPE_CHECKING:
@@ -34,20 +31,6 @@ class SquaredHinge(Loss):
     classifies, is_likelihood = True, False
     max_curvature = 2.0
     default_score = "accuracy"
-
-    def smoothed(self, width: float) -> Loss:
-        return SmoothedHinge(width)
-
-
-@dataclass(frozen=True)
-class SmoothedHinge(Loss):
-    width: float
-
-    name, classifies = "smoothed_hinge", True
-
-    @cached_property
-    def kernel(self) -> LossKernel:
-        return _losses.SmoothedHinge(self.width)
 
 
 class Squared(Loss):

@@ -1,7 +1,8 @@
 """The penalty and the set that the weights must lie in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -54,6 +55,11 @@ class Penalty:
     def bounded(self) -> bool:
         """Whether the weights, intercepts aside, lie in a bounded set."""
         return self.has_bounds and bool((np.isfinite(self.upper - self.lower) | self.is_intercept).all())
+
+    @cached_property
+    def weakest(self) -> float:
+        """The least l1 + l2 of any weight but the intercepts."""
+        return float((self.l1 + self.l2)[~self.is_intercept].min())
 
     @property
     def has_gap(self) -> bool:
@@ -124,6 +130,9 @@ class Penalty:
         kinked = self.l1 > 0
         lower = np.where(kinked & (w >= 0), np.maximum(self.lower, 0), self.lower)
         return lower, np.where(kinked & (w <= 0), np.minimum(self.upper, 0), self.upper)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, l1=factor * self.l1, l2=factor * self.l2)
 
     def restricted(self, subset: Integers) -> "Penalty":
         """The penalty on some weights alone, with the others held fixed."""

@@ -22,7 +22,7 @@ def visit(
     state: Floats,
     gram: Gram,
     floor: float,
-    lag: float,
+    rtol: float,
     negligible: float,
     whole: bool,
     with_dual: bool,

@@ -24,7 +24,7 @@ cpdef enum Sum:
 
 cdef class Visit(LossJob):
     cdef double[:, ::1] state
-    cdef double floor, lag, negligible
+    cdef double floor, rtol, negligible
     cdef bint whole, with_dual
 
     cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
@@ -36,7 +36,7 @@ cdef class Visit(LossJob):
         cdef double* stored = &self.state[0, tile.start]
         cdef double* linear = &self.state[1, tile.start]
         cdef double* last_slopes
-        cdef double floor = self.floor, lag = self.lag, negligible = self.negligible, old, wanted, slope
+        cdef double floor = self.floor, rtol = self.rtol, negligible = self.negligible, old, wanted, slope
 
         self.evaluate(tile, &rows)
         for i in range(n):
@@ -44,7 +44,7 @@ cdef class Visit(LossJob):
             wanted = floor * slope if wanted < floor * slope else wanted
             # A row comes back only well above the threshold, so that none flickers round it.
             wanted = 0.0 if wanted + slope < (2 * negligible if old == 0 else negligible) else wanted
-            wanted = old if fabs(wanted - old) <= lag * wanted else wanted
+            wanted = old if fabs(wanted - old) <= rtol * wanted else wanted
             modelled[i] = old * rows.margins[i] - linear[i]
             factors[i] = rows.row_weights[i] * (wanted - old)
             stored[i] = wanted
@@ -86,10 +86,10 @@ cdef class Visit(LossJob):
 
 
 def visit(block, ranges, LossKernel loss, w, double total_weight, double[:, ::1] state, Gram gram not None,
-          double floor, double lag, double negligible, bint whole, bint with_dual):
+          double floor, double rtol, double negligible, bint whole, bint with_dual):
     """Visit `ranges` of the block (None for all), updating `state` (h, c, optionally slopes) and `gram`.
 
-    h follows max(curvature, floor * |slope|) once it is off by more than `lag` of that, and is 0 where
+    h follows max(curvature, floor * |slope|) once it is off by more than `rtol` of that, and is 0 where
     curvature and slope together are `negligible`.
     Returns the scalars of `Sum`, then three vectors. The first is the change in the model's gradient at w,
     or with `whole` the rows' true gradient. With `with_dual` the second is X' a for the dual point a of the
@@ -100,5 +100,5 @@ def visit(block, ranges, LossKernel loss, w, double total_weight, double[:, ::1]
         raise ValueError("the state does not suit the block")
     job.take(block, loss, w, total_weight)
     job.state, job.gram = state, gram
-    job.floor, job.lag, job.negligible, job.whole, job.with_dual = floor, lag, negligible, whole, with_dual
+    job.floor, job.rtol, job.negligible, job.whole, job.with_dual = floor, rtol, negligible, whole, with_dual
     return job.sweep(block.view, len(w), <int>VECTORS + 3 * len(w), ranges)

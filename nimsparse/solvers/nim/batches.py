@@ -15,8 +15,6 @@ SHORTEST_CHUNK, LONGEST_CHUNK, CHUNKS_WANTED = 16, 2048, 256
 MAX_WARMUP_SIZES = 7
 # Fewer chunks than this may all be of one class.
 MIN_CHUNKS = 4
-# A last batch below this share of the one before is not worth a solve of its own.
-STUB = 0.3
 
 
 @dataclass(frozen=True)
@@ -79,8 +77,6 @@ def cyclic_batches(
             chunks, wanted = chunks[max(sizes, default=0) :], min(size, done or warmup[1])
         while len(chunks):
             count = -(-wanted // length)
-            if warmup and rows.n_rows - done < (1 + STUB) * wanted:
-                count = len(chunks)
             ranges, chunks = chunks[:count], chunks[count:]
             taken = _row_count(ranges)
             done, wanted = done + taken, wanted - taken

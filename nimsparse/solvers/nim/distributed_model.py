@@ -187,7 +187,7 @@ class DistributedModel(SumModel):
     def _still_fits(self, term: GroupTerm, curvature: CurvatureRule) -> bool:
         """A group keeps its Hessian while its margins, and so its curvatures, move by less than the lag."""
         move = self.w - term.centre.curved_at
-        return bool(move @ term.hessian @ move < curvature.lag**2 * term.mean_curvature)
+        return bool(move @ term.hessian @ move < curvature.rtol**2 * term.mean_curvature)
 
     def visit(self, batch: Batch, curvature: CurvatureRule) -> float:
         if self._checked:
@@ -213,7 +213,7 @@ class DistributedModel(SumModel):
         modelled = len(self._centres) == self._n_groups
         with_dual = with_dual and modelled
         # A check that asks for the dual point expects to be the last, and then a new Hessian would be wasted.
-        hopeful = with_dual and curvature.lag > 0 and not self._kept_last
+        hopeful = with_dual and curvature.rtol > 0 and not self._kept_last
         self._kept_last = modelled and (hopeful or self.problem.loss.quadratic)
         floor = None if self._kept_last else curvature.floor
         if with_dual:

@@ -23,17 +23,16 @@ else:
 
 # The rounding of a float32 sum of outer products, relative to its diagonal.
 SINGLE_DAMPING = 2e-7
-WORN = 1e-3
 # Each thread sums a Hessian of its own; together they may take this much, or two Hessians.
 THREAD_SUM_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
 class CurvatureRule:
-    """A row's stored curvature follows max(true, floor * |slope|) once it is off by the share `lag`."""
+    """A row's stored curvature follows max(true, floor * |slope|) once it is off by the fraction `rtol`."""
 
     floor: float = 0.0
-    lag: float = 0.0
+    rtol: float = 0.0
     negligible: float = 0.0
     """A row whose curvature and slope sum to less is left out of the Hessian, though not of the gradient."""
 
@@ -44,7 +43,7 @@ class PathState:
 
     loss_value: float = 0.0
     extra_damping: float = 1.0
-    foreseen: Floats | None = None
+    predicted: Floats | None = None
     """Where the carried model alone put the last fit's optimum."""
 
 
@@ -83,15 +82,6 @@ class SumModel(ABC):
     @property
     def largest_curvature(self) -> float:
         return float(self._peak_diagonal.max())
-
-    def worn(self, l2: Floats) -> bool:
-        """Whether some curvature has fallen so far that the damping for its old rounding holds its weight back."""
-        return bool(
-            (
-                DAMPING * self.path_state.extra_damping * self._peak_diagonal
-                > WORN * (self.hessian().diagonal() + l2)
-            ).any()
-        )
 
     def quadratic(self, weight: float = 1.0) -> Quadratic:
         """The model times `weight`."""
@@ -175,7 +165,7 @@ class RowModels(SumModel):
                 self.state.of(block),
                 self.gram,
                 curvature.floor,
-                curvature.lag,
+                curvature.rtol,
                 curvature.negligible,
                 batch is None,
                 with_dual,

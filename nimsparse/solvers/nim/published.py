@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,69 +15,77 @@ from nimsparse.solvers.nim.models import CurvatureRule, RowModels, SumModel
 from nimsparse.subproblem.base import NotDefinite
 from nimsparse.subproblem.choice import inner_solver
 
-if TYPE_CHECKING:
-    from nimsparse.solvers.nim.solver import Newton
-
 # A partial sum pins the weights down once it has this many rows for each. Until then it meets more than its
-# share of the penalty, which keeps it from fitting noise.
+# share of the penalty, which keeps it from fitting noise and saves a fifth on letter and on the diabetes table.
 ROWS_PER_WEIGHT = 100
 MIN_FIRST_BATCHES = 4
-# The model's dual point is worth summing once the last gain is within this factor of the gap asked for.
+# A fit is close once its last gain is within this factor of the gap asked for: one Newton step from the end.
 CLOSE = 200.0
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The settings of one run, with every default worked out."""
+
+    inner: str
+    exact: bool
+    gamma: float
+    step: float
     batch_size: int
     warmup: tuple[int, int] | None = None
     """How the first epoch opens; see `cyclic_batches`."""
     order: str = "cyclic"
     init: str = "full"
-    lag: float = 0.0
+    hessian_rtol: float = 0.0
     floor: float = 0.0
 
 
 class PlainRun:
     """The published method. The stopping test looks on, and changes nothing."""
 
-    def __init__(
-        self, solver: "Newton", schedule: Schedule, problem: Problem, context: Context, model: SumModel
-    ) -> None:
-        self.solver, self.schedule, self.problem, self.context = solver, schedule, problem, context
+    inexact = 0.0
+    """The factor by which a solve inside an epoch must cut its residual."""
+
+    def __init__(self, schedule: Schedule, problem: Problem, context: Context, model: SumModel) -> None:
+        self.schedule, self.problem, self.context = schedule, problem, context
         self.model, self.stopping, self.penalty = model, context.stopping, problem.penalty
-        self.inner = inner_solver(problem.penalty, solver.inner)
+        self.inner = inner_solver(problem.penalty, schedule.inner)
         self.one_batch = schedule.batch_size >= problem.rows.n_rows
-        self.epoch = 0
+        self.epoch, self.mean_loss = 0, 0.0
         self.gain = math.inf
         """How far the model fell in the last solves: about the error of the points where rows were last seen."""
-        self.level = math.inf
-        """The objective as the last pass saw it."""
-        self.mean_loss = 0.0
+        self.objective = math.inf
+        """As the last pass saw it."""
+
+    @property
+    def close(self) -> bool:
+        return self.objective < math.inf and self.gain <= CLOSE * self.stopping.target(self.objective)
 
     def curvature(self) -> CurvatureRule:
-        return CurvatureRule(lag=self.schedule.lag)
+        return CurvatureRule(rtol=self.schedule.hessian_rtol)
 
     def tolerance(self, last: bool) -> float:
         """The paper's criterion (9), with the current point for the mean of the centres."""
-        if self.solver.exact:
+        if self.schedule.exact:
             return 0.0
         model = self.model
         gradient = model.visited_gradient if isinstance(model, RowModels) else model.gradient
         distance = float(np.linalg.norm(model.w - self.penalty.prox(model.w - gradient, 1.0)))
-        return min(1.0, distance**self.solver.gamma) * distance
-
-    def accuracy(self, last: bool) -> float:
-        return 0.0
+        return min(1.0, distance**self.schedule.gamma) * distance
 
     def minimiser(self, last: bool = True, weight: float = 1.0) -> Floats:
         before, path_state = self.inner.iterations, self.model.path_state
         self.inner.extra_damping = path_state.extra_damping
-        w = self.inner.minimise(self.model.quadratic(weight), self.accuracy(last), self.tolerance(last))
+        w = self.inner.minimise(
+            self.model.quadratic(weight),
+            0.0 if last or not self.schedule.exact else self.inexact,
+            self.tolerance(last),
+        )
         path_state.extra_damping = self.inner.extra_damping
         self.context.counts["solves"] += 1
         self.context.counts["inner iterations"] += self.inner.iterations - before
-        if self.solver.step < 1:
-            w = self.penalty.project(self.model.w + self.solver.step * (w - self.model.w))
+        if self.schedule.step < 1:
+            w = self.penalty.project(self.model.w + self.schedule.step * (w - self.model.w))
         return w
 
     def advance(self, last: bool = True, weight: float = 1.0) -> float:
@@ -111,9 +118,9 @@ class PlainRun:
         """One epoch of batches."""
         model, n_rows = self.model, self.problem.rows.n_rows
         by_sgd = model.empty and self.schedule.init == "sgd"
-        min_row_weight = 1.0
+        prior_fraction = 1.0
         if model.empty and self.schedule.warmup:
-            min_row_weight = ROWS_PER_WEIGHT * self.problem.rows.n_columns / n_rows
+            prior_fraction = ROWS_PER_WEIGHT * self.problem.rows.n_columns / n_rows
         loss_value, gain, done, gradient = 0.0, 0.0, 0, model.gradient
         for batch in self.batches():
             loss_value = loss_value * (not batch.revisits) + model.visit(batch, self.curvature())
@@ -124,11 +131,11 @@ class PlainRun:
             if by_sgd and batch.rows_done < n_rows:
                 self.sgd_step(model.gradient - gradient, done, batch.rows_done)
             else:
-                weight = 1 / min(1.0, batch.rows_done / n_rows + min_row_weight)
-                # Steps early in the epoch answer the epoch before.
+                weight = 1 / min(1.0, batch.rows_done / n_rows + prior_fraction)
+                # Early steps still correct the last epoch, so only the second half measures the present error.
                 gain += self.advance(batch.rows_done == n_rows, weight) * (batch.rows_done > n_rows / 2)
             done, gradient = batch.rows_done, model.gradient
-        self.gain, self.level, self.mean_loss = gain, loss_value + self.penalty.value(model.w), loss_value
+        self.gain, self.objective, self.mean_loss = gain, loss_value + self.penalty.value(model.w), loss_value
 
     @property
     def starts_by_sweep(self) -> bool:
@@ -146,11 +153,8 @@ class PlainRun:
                 else:
                     self.sweep()
                 self.epoch += 1
-                thorough = (
-                    self.gain <= CLOSE * self.stopping.target(self.level) if self.level < math.inf else None
-                )
-                check = self.stopping.check(model.w, thorough)
-                self.level = check.objective
+                check = self.stopping.check(model.w, self.close if self.objective < math.inf else None)
+                self.objective = check.objective
                 yield Step(model.w, self.epoch, check)
         except NotDefinite:
             return

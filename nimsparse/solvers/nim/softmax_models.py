@@ -27,7 +27,7 @@ def _next_probabilities(rows: Softmax, stored: Floats, curvature: CurvatureRule)
         wanted *= wanted + stored >= curvature.negligible
     # A confident mistake has a slope but no curvature, so the label's own probability has a floor.
     wanted[rows.labels] = np.maximum(rows.probabilities[rows.labels], curvature.floor)
-    np.copyto(wanted, stored, where=np.abs(wanted - stored) <= curvature.lag * wanted)
+    np.copyto(wanted, stored, where=np.abs(wanted - stored) <= curvature.rtol * wanted)
     return wanted
 
 
@@ -52,7 +52,7 @@ class SoftmaxModels(SumModel):
         stored, linear = np.ascontiguousarray(state[: self.n_classes]), state[self.n_classes :]
         modelled = curve(stored, rows.margins) - linear
         wanted = stored
-        if curvature.lag < math.inf:
+        if curvature.rtol < math.inf:
             wanted = _next_probabilities(rows, stored, curvature)
             add_hessian(piece, rows.row_weights, wanted, stored, self._hessian)
         state[: self.n_classes], linear[:] = wanted, curve(wanted, rows.margins) - rows.slopes

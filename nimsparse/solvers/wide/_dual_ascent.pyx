@@ -94,7 +94,7 @@ cdef class DualAscent(Job):
     cdef double[::1] gaps
     cdef const int64_t[::1] starts
     cdef int64_t chunk
-    cdef double inv_l2, intercept_inv_l2, step_scale, min_secant
+    cdef double inv_l2, intercept_inv_l2, step_scale
     cdef bint has_offset, averaging
     cdef const char* indptr
     cdef Line entries
@@ -175,23 +175,21 @@ cdef class DualAscent(Job):
             ahead = max(self.starts[min(k + 1, stop - 1)], 0)
             end = min(self.starts[k] + self.chunk, self.view.n_rows)
             for i in range(max(self.starts[k], 0), end):
-                if self.rows[i, 2] < self.min_secant:
-                    continue
                 if self.indptr == NULL:
                     self.visit_dense(i, thread, w, &gap)
                 else:
                     self.visit_sparse(i, i + 1 if i + 1 < end else ahead, w, &gap)
         self.gaps[thread] = gap
 
-    def sweep(self, starts, int64_t chunk, double min_secant):
-        """Visit `chunk` rows from each of `starts`, but none flatter than `min_secant`, and estimate their gap.
+    def sweep(self, starts, int64_t chunk):
+        """Visit `chunk` rows from each of `starts` and estimate their gap.
 
         The chunks must not overlap.
         """
         cdef int n_threads = self.copies.shape[0]
         if len(starts) and starts.max() >= self.view.n_rows:
             raise ValueError("a chunk starts beyond the rows")
-        self.starts, self.chunk, self.min_secant, self.averaging = starts, chunk, min_secant, False
+        self.starts, self.chunk, self.averaging = starts, chunk, False
         self.gaps = gaps = np.zeros(n_threads)
         self.run(n_threads)
         if n_threads > 1:

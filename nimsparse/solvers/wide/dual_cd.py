@@ -15,7 +15,7 @@ from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale, zeroed_copies
-from nimsparse.solvers.wide.newton_cg import NewtonCG, first_check, newton_steps
+from nimsparse.solvers.wide.newton_cg import NewtonCG, newton_steps
 
 # The columns of the kernel's row state.
 MARGIN, SLOPE, SECANT, NORM = range(4)
@@ -23,20 +23,27 @@ MARGIN, SLOPE, SECANT, NORM = range(4)
 CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 512
 # The intercept acts as a column with this share of a row's squared norm, and a multiplier frees it of l2.
 INTERCEPT_SHARE = 0.03
-# Steps that are up to this share too short leave less noise in the weights, which saves about an epoch.
+# Steps that are up to this share too short leave less noise in the weights, which saves an epoch on 20news.
 SHORTENING = 0.25
 # Newton-CG takes about this many passes on the problems that are hard for coordinate ascent.
 MAX_EPOCHS_LEFT = 200
 FIRST_VERDICT = 8
 # An estimate this far below the proven gap shows that rounding has parted the weights from the dual values.
 HOPELESS = 1e-6
-# When an epoch keeps more than this share of the gap, rows this flat beside the mean rest between full epochs.
-SLOW_RATE, FLAT_ROW, RESTING_SWEEPS = 0.3, 0.05, 3
+# Where an epoch keeps less than this share of the gap, the loss's own slopes are a good enough dual point.
+SLOW_RATE = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
 class DualCD(Solver):
-    """Maximises the dual one row at a time, and hands over to Newton-CG if that proves slow."""
+    """Stochastic dual coordinate ascent for an l2 penalty, which hands over to `NewtonCG` if it proves slow.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 0], solver=nimsparse.solvers.DualCD()).report.converged
+    True
+    """
 
     name = "dual-cd"
     finds_bad_values = True
@@ -99,26 +106,16 @@ class _Run:
             self.copies[:, :-1] = check.measurement.gradient[: problem.rows.n_columns] / -self.l2
         return check
 
-    def _sweep(self, min_secant: float = 0.0) -> float:
+    def _sweep(self) -> float:
         rng = self.context.rng
         starts = np.arange(-rng.integers(self.chunk), self.n_rows, self.chunk)
         rng.shuffle(starts)
-        gap = self.kernel.sweep(starts, self.chunk, min_secant)
-        self.problem.count_passes(1.0 if min_secant == 0 else np.mean(self.rows[:, SECANT] >= min_secant))
+        gap = self.kernel.sweep(starts, self.chunk)
+        self.problem.count_passes()
         if self.intercept_inv_l2:
             # The method of multipliers, for the constraint that the dual values sum to 0.
             self.copies[:, -1] -= self.intercept_inv_l2 * (self.loss.row_weights @ self.rows[:, SLOPE])
         return gap
-
-    def _sweep_curved_rows(self) -> None:
-        """Rows that the loss no longer feels can wait. All these sweeps together cost at most two epochs."""
-        secants = self.rows[:, SECANT]
-        least = FLAT_ROW * float(self.loss.row_weights @ secants)
-        curved = np.count_nonzero(secants >= least) / self.n_rows
-        if curved < 2 / RESTING_SWEEPS:
-            for _ in range(min(int(2 / max(curved, 1e-3)), RESTING_SWEEPS**2)):
-                self._sweep(least)
-                self.context.counts["partial sweeps"] += 1
 
     def _rough_objective(self) -> float:
         """The objective, with the rows' own margins in place of a pass."""
@@ -175,12 +172,10 @@ class _Run:
                 yield Step(self.w, self.epoch)
             if len(gaps) >= FIRST_VERDICT and not foreseen * rate**MAX_EPOCHS_LEFT <= target:
                 return
-            if span and rate > SLOW_RATE:
-                self._sweep_curved_rows()
 
     def _hand_over(self) -> Iterator[Step]:
         self.context.hand_over(NewtonCG.name)
-        checks = first_check(self.problem, self.context), self.context.stopping.check(self.w, thorough=False)
+        checks = (self.context.stopping.check(w, thorough=False) for w in (self.context.start, self.w))
         return newton_steps(
             self.problem, self.context, min(checks, key=lambda check: check.objective), self.epoch
         )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.convergence.stall import Stall
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.subproblem.base import DAMPING
 
@@ -22,7 +22,7 @@ PATIENCE = 6
 
 
 class Forcing:
-    """`objective` is the objective, `gap` a guess at the duality gap, and `target` the gap to reach."""
+    """The forcing sequence and Levenberg-Marquardt damping. `gap` is a guess at the duality gap."""
 
     def __init__(self, penalty: Penalty) -> None:
         unheld = np.count_nonzero(penalty.l2 == 0) - len(penalty.intercepts)
@@ -30,14 +30,14 @@ class Forcing:
         # With l2 the gap is quadratic in the residual; otherwise it is linear.
         self.exponent = 0.5 if strongly_convex or not penalty.has_gap else 1.0
         self.damping = 0.0 if strongly_convex else FIRST_DAMPING
-        self.objective = self.gap = self.min_gap = math.inf
-        self.target, self.relative_gain, self.idle, self.short_steps = 0.0, 1.0, 0, 0
+        self.objective = self.gap = math.inf
+        self.target, self.relative_gain, self.short_steps, self.stall = 0.0, 1.0, 0, Stall(PATIENCE)
 
     def restart(self, objective: float, gap: float, target: float) -> None:
         """Take stock without having made a step."""
         if gap > 2 * self.gap:
             self.relative_gain = max(self.relative_gain, min(gap / objective, 1.0) ** (2 * self.exponent))
-            self.min_gap = gap
+            self.stall.error = gap
         self.objective, self.gap, self.target = objective, gap, target
 
     @property
@@ -47,25 +47,13 @@ class Forcing:
         sufficient = (self.target / self.gap) ** self.exponent if self.gap > self.target else 0.0
         return min(max(superlinear, FINAL_MARGIN * sufficient), LOOSEST)
 
-    @property
-    def at_rounding(self) -> bool:
-        """Whether the last step lowered neither the objective nor the gap."""
-        return self.idle > 0
-
-    @property
-    def exhausted(self) -> bool:
-        return self.idle >= PATIENCE
-
     def record(self, objective: float, gap: float, target: float, length: float) -> None:
         """After a step, of which the line search kept the share `length`."""
         self.relative_gain = (
             min(max(self.objective - objective, 0.0) / objective, 1.0) if 0 < objective < math.inf else 0.0
         )
-        advanced = self.relative_gain > OBJECTIVE_ROUNDING or gap < self.min_gap / 2
-        self.idle = 0 if advanced else self.idle + 1
+        self.stall.record(objective, gap)
         self.objective, self.gap, self.target = objective, gap, target
-        if advanced:
-            self.min_gap = gap
         if length < SHORT_STEP:
             self.short_steps += 1
             # With l2 on every weight the line search is safeguard enough, and damping would hide flat directions.

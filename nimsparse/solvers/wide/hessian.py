@@ -1,12 +1,11 @@
 """The loss's Hessian at one point, known only by its products, and a cheap stand-in that preconditions it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
@@ -17,8 +16,6 @@ from nimsparse.objective.problem import Measurement, Problem, weighted_curvature
 from nimsparse.objective.row_terms import transposed
 from nimsparse.solvers.wide._coupled import CoupledProduct
 from nimsparse.subproblem.line_search import search_by_margins, search_by_passes
-
-Product = Callable[[Floats], Floats]
 
 # Centring a constant column leaves only rounding, of about this share of its diagonal.
 MIN_SPREAD = 1e-12
@@ -46,10 +43,6 @@ class ColumnMoments:
         means[-1] = 0
         return cls(np.maximum(squares - means * sums, MIN_SPREAD * squares), means)
 
-    def restricted(self, columns: Integers, subset: Integers) -> "ColumnMoments":
-        """On the weights `subset`, which are these columns for every output."""
-        return ColumnMoments(self.diagonal[subset], None if self.means is None else self.means[columns])
-
     def centred(self, gradient: Floats) -> Floats:
         """The gradient in the weights of the centred columns."""
         if self.means is None:
@@ -70,8 +63,14 @@ class ColumnMoments:
             return self.diagonal * step
         centred = step.reshape(-1, len(self.means)).copy()
         centred[:, -1] += centred @ self.means
-        centred *= self.diagonal.reshape(centred.shape)
-        return (centred + centred[:, -1:] * self.means).ravel()
+        return self.uncentred_gradient(self.diagonal * centred.ravel())
+
+    def uncentred_gradient(self, gradient: Floats) -> Floats:
+        """The inverse of `centred`."""
+        if self.means is None:
+            return gradient
+        by_output = gradient.reshape(-1, len(self.means))
+        return (by_output + by_output[:, -1:] * self.means).ravel()
 
 
 def _floored(factors: Floats, block: Block) -> Floats:

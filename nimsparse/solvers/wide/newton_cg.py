@@ -1,40 +1,44 @@
 """Hessian-free Newton: the solver for any problem, on any source of rows, in O(d) memory."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.convergence.stopping import Check, StoppingTest
-from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.forcing import Forcing
-from nimsparse.solvers.wide.hessian import ColumnMoments, Product, hessian_at
+from nimsparse.solvers.wide.hessian import hessian_at
 from nimsparse.solvers.wide.newton_model import NewtonModel
-from nimsparse.solvers.wide.smoothing import MAX_STEPS_A_STAGE, SETTLED_GAIN, needs_smoothing, stages
 
 # Vectors of one number a weight that are alive at once: the model's, CG's, the checks' and the threads' sums.
 VECTORS = 24
 # The same for each margin in memory: the loss at the point, at the full step and at a trial.
 ROW_VECTORS = 14
-# A pass to renew the preconditioner pays only after a model that took this many products.
-RENEW_AFTER = 4
 # With fewer rows than columns most eigenvalues equal l2, and scaling by the whole diagonal scatters them.
 MIN_SHARE = 0.03
-# Below this share of moving weights, the model works on shorter vectors.
-FEW_MOVING = 0.5
 # A model's first proximal step tries twice the last one's length, and at least this.
 MIN_FIRST_LENGTH = 1e-3
+# Ordinary fits cut a few steps short too. On nearly separable text, strides of 10 and 30 took more passes than 4.
+MAX_SHORT_STEPS, STRIDE, STAGE_TOL, MAX_STAGE_STEPS = 6, 4.0, 1e-2, 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonCG(Solver):
-    """Line-searched Newton steps from products with the Hessian. An epoch is one step, of several passes."""
+    """Truncated Newton: line-searched steps from conjugate gradients on products with the Hessian.
+
+    An epoch is one step, of several passes. It takes any loss, penalty and source of rows, and has no settings.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 0], solver=nimsparse.solvers.NewtonCG()).report.converged
+    True
+    """
 
     name = "newton-cg"
     default_epochs = 500
@@ -46,92 +50,13 @@ class NewtonCG(Solver):
         return 8 * (VECTORS * shape.size + ROW_VECTORS * shape.n_outputs * shape.n_rows * shape.in_memory)
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        return newton_steps(problem, context, first_check(problem, context))
-
-
-def first_check(problem: Problem, context: Context) -> Check:
-    """At the start; or at the cold start, if a warm one is worse than fitting nothing."""
-    check = context.stopping.check(context.start, thorough=None if context.warm else False)
-    if context.warm and not check.objective <= problem.targets.null_loss:
-        cold = context.stopping.check(problem.cold_start(), thorough=False)
-        return cold if cold.objective < check.objective else check
-    return check
+        return newton_steps(
+            problem, context, context.stopping.check(context.start, None if context.warm else False)
+        )
 
 
 def diagonal_share(problem: Problem) -> float:
     return min(max(problem.rows.n_rows / problem.rows.n_columns / 2, MIN_SHARE), 1.0)
-
-
-def _moving_columns(problem: Problem, check: Check) -> Integers | None:
-    """The columns whose weights are not all content at zero; None if leaving out the others gains little."""
-    w, gradient, penalty = check.w, check.measurement.gradient, problem.penalty
-    if penalty.smooth:
-        return None
-    moving = (w != 0) | penalty.is_intercept | (gradient != penalty.balanced(w, gradient, np.arange(len(w))))
-    columns = np.flatnonzero(moving.reshape(problem.n_outputs, -1).any(axis=0))
-    return columns if 0 < len(columns) * problem.n_outputs < FEW_MOVING * len(w) else None
-
-
-def _model(
-    problem: Problem, check: Check, product: Product, scales: ColumnMoments, damping: float
-) -> tuple[NewtonModel, Integers | slice]:
-    """The Newton model at a checked point, and the weights that it covers."""
-    w, gradient, share = check.w, check.measurement.gradient, diagonal_share(problem)
-    columns = _moving_columns(problem, check)
-    if columns is None:
-        return NewtonModel(product, scales, problem.penalty, w, gradient, damping, share), slice(None)
-    subset = (np.arange(0, len(w), len(w) // problem.n_outputs)[:, None] + columns).ravel()
-    whole = np.zeros(len(w))
-
-    def subset_product(vector: Floats) -> Floats:
-        whole[subset] = vector
-        return product(whole)[subset]
-
-    scales, penalty = scales.restricted(columns, subset), problem.penalty.restricted(subset)
-    return NewtonModel(subset_product, scales, penalty, w[subset], gradient[subset], damping, share), subset
-
-
-class _Stepper:
-    """Line-searched Newton steps from a checked point."""
-
-    def __init__(self, problem: Problem, check: Check, counts: Counter[str]) -> None:
-        self.problem, self.check, self.counts = problem, check, counts
-        self.curvature, self.forcing = hessian_at(problem, check.w), Forcing(problem.penalty)
-        self.forcing.restart(check.objective, check.estimate, check.target)
-        self.products, self.length = RENEW_AFTER, 1.0
-
-    def step(self, judge: Callable[[Floats, Measurement], Check]) -> float:
-        """Move `check` on; returns the share of the step that the line search kept."""
-        problem, check, forcing = self.problem, self.check, self.forcing
-        if self.products >= RENEW_AFTER:
-            self.scales = self.curvature.scales()
-        model, subset = _model(problem, check, self.curvature.product, self.scales, forcing.damping)
-        model.length = self.length
-        if problem.penalty.smooth:
-            w_newton = model.minimise_smooth(forcing.accuracy, problem.n_outputs)
-        else:
-            w_newton = check.w.copy()
-            w_newton[subset] = model.minimise(forcing.accuracy)
-        self.products, self.length = model.products, min(max(2 * model.length, MIN_FIRST_LENGTH), 1.0)
-        self.counts["hessian products"] += model.products
-        measurement, kept = self.curvature.advance(check, w_newton)
-        self.check = check = judge(self.curvature.w, measurement)
-        forcing.record(check.objective, check.estimate, check.target, kept)
-        return kept
-
-
-def _smoothing_path(problem: Problem, w: Floats, context: Context) -> Iterator[Floats]:
-    """Iterates on ever less rounded losses, whose models see a kink before a step meets it."""
-    loss_values: list[float] = []
-    for stand_in in stages(problem, loss_values.pop):
-        judge = partial(StoppingTest(stand_in, context.stopping.tol).assess, thorough=False)
-        stepper = _Stepper(stand_in, judge(w, stand_in.measure(w)), context.counts)
-        for _ in range(MAX_STEPS_A_STAGE):
-            kept = stepper.step(judge)
-            yield (w := stepper.check.w)
-            if kept >= 1 and stepper.forcing.relative_gain < SETTLED_GAIN:
-                break
-        loss_values.append(stepper.check.measurement.loss_value)
 
 
 def newton_steps(problem: Problem, context: Context, check: Check, epoch: float = 0.0) -> Iterator[Step]:
@@ -140,21 +65,52 @@ def newton_steps(problem: Problem, context: Context, check: Check, epoch: float 
         return
     if check.converged:
         yield Step(check.w, epoch, check)
-    stepper, smoothed = _Stepper(problem, check, context.counts), False
+    for step, forcing in _checked_steps(problem, context, check, epoch):
+        yield step
+        if forcing.short_steps == MAX_SHORT_STEPS and 0 < problem.penalty.weakest < 1 / problem.rows.n_rows:
+            break
+    else:
+        return
+    # Continuation: from a strong penalty down, each stage meets only a few of the loss's kinks.
+    context.counts["continuations"] += 1
+    step = replace(step, w=problem.cold_start())
+    n_stages = int(-math.log(problem.penalty.weakest * problem.rows.n_rows, STRIDE))
+    for factor in STRIDE ** np.arange(n_stages, 0, -1):
+        stage = replace(problem, penalty=problem.penalty.scaled(factor))
+        loose = replace(context, stopping=StoppingTest(stage, STAGE_TOL))
+        steps = _checked_steps(stage, loose, loose.stopping.check(step.w, thorough=False), step.epoch)
+        for step, _ in islice(steps, MAX_STAGE_STEPS):
+            yield Step(step.w, step.epoch)
+            if step.check and step.check.converged:
+                break
+    check = context.stopping.check(step.w, thorough=False)
+    yield from (step for step, _ in _checked_steps(problem, context, check, step.epoch))
 
-    def judge(w: Floats, measurement: Measurement) -> Check:
-        stuck = stepper.forcing.at_rounding
-        # Only a dual point that knows the sizes of its terms can tell a residual from rounding.
-        duals = [problem.stepped_dual(w, np.zeros(len(w)), 1.0, True)] if stuck else []
-        return context.stopping.assess(w, measurement, duals, thorough=stuck or None)
 
-    while not stepper.forcing.exhausted:
-        stepper.step(judge)
+def _checked_steps(
+    problem: Problem, context: Context, check: Check, epoch: float
+) -> Iterator[tuple[Step, Forcing]]:
+    penalty, hessian, forcing, length = (
+        problem.penalty,
+        hessian_at(problem, check.w),
+        Forcing(problem.penalty),
+        1.0,
+    )
+    forcing.restart(check.objective, check.estimate, check.target)
+    while not forcing.stall.exhausted:
+        point = check.w, check.measurement.gradient
+        model = NewtonModel(
+            hessian.product, hessian.scales(), penalty, *point, forcing.damping, diagonal_share(problem)
+        )
+        model.length = length
+        if penalty.smooth:
+            w_newton = model.minimise_smooth(forcing.accuracy, problem.n_outputs)
+        else:
+            w_newton = model.minimise(forcing.accuracy)
+        length = min(max(2 * model.length, MIN_FIRST_LENGTH), 1.0)
+        context.counts["hessian products"] += model.products
+        measurement, kept = hessian.advance(check, w_newton)
+        check = context.stopping.assess_at_rounding(hessian.w, measurement, forcing.stall.idle > 0)
+        forcing.record(check.objective, check.estimate, check.target, kept)
         epoch += 1
-        yield Step(stepper.check.w, epoch, stepper.check)
-        if not smoothed and needs_smoothing(problem, stepper.forcing.short_steps):
-            smoothed = True
-            for w in _smoothing_path(problem, stepper.check.w, context):
-                epoch += 1
-                yield Step(w, epoch)
-            stepper = _Stepper(problem, context.stopping.check(w, thorough=False), context.counts)
+        yield Step(check.w, epoch, check), forcing

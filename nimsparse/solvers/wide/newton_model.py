@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
-from nimsparse.solvers.wide.hessian import ColumnMoments, Product
+from nimsparse.solvers.wide.hessian import ColumnMoments
 from nimsparse.subproblem.base import MIN_DAMPING
+from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
 
 # One model gets no more products than these, smooth and otherwise; by then a fresh model is worth more.
 MAX_PRODUCTS, MAX_FACE_PRODUCTS = 1000, 200
@@ -20,8 +22,6 @@ FADED_GAIN = 0.1
 SEARCH_CUT, MAX_TRIALS = 0.3, 4
 # Proximal steps give way to CG after this many, or once this many in a row have kept to one face.
 MAX_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2
-# A proximal step that proves too long is cut by at least this factor.
-MIN_CUT = 1.4
 
 
 class NewtonModel:
@@ -83,25 +83,18 @@ class NewtonModel:
         inside: Callable[[Floats], bool] | None = None,
     ) -> Floats:
         """The step that removes `residual`, which is updated. `enough` maps its first squared norm to the last."""
-        step, scratch, direction = np.zeros(len(residual)), np.empty(len(residual)), precondition(residual)
-        error = float(residual @ direction)
-        goal, best_gain = enough(error), 0.0
-        while error > goal and self.products < self.max_products:
-            image = self.product(direction)
-            image += np.multiply(l2, direction, out=scratch)
-            curvature = float(direction @ image)
-            if not 0 < curvature < math.inf:
+        step, goal, best_gain = np.zeros(len(residual)), None, 0.0
+
+        def product(vector: Floats) -> Floats:
+            image = self.product(vector)
+            image += l2 * vector
+            return image
+
+        for error, gain in conjugate_gradients(product, precondition, residual, step):
+            goal, best_gain = enough(error) if goal is None else goal, max(best_gain, gain)
+            left_face = inside and gain < FADED_GAIN * best_gain and not inside(step)
+            if left_face or not error > goal or self.products >= self.max_products:
                 break
-            length = error / curvature
-            step += np.multiply(length, direction, out=scratch)
-            residual -= np.multiply(length, image, out=scratch)
-            gain, best_gain = length * error, max(best_gain, length * error)
-            if inside and gain < FADED_GAIN * best_gain and not inside(step):
-                break
-            scaled = precondition(residual)
-            last_error, error = error, float(residual @ scaled)
-            direction *= error / last_error
-            direction += scaled
         return step
 
     def _local_penalty(self) -> tuple[Penalty, Floats | None]:
@@ -177,30 +170,22 @@ class NewtonModel:
         return any(attempt(length, False) for length in lengths) or attempt(unhindered, True)
 
     def _proximal_steps(self) -> bool:
-        """Accelerated proximal gradient on the centred columns, until the face settles. False if nothing moved."""
+        """FISTA on the centred columns, until the face settles. False if nothing moved."""
         penalty, scales, start = self.penalty, self.scales, self.w
         inverse, intercepts = self._inverse_diagonal(penalty.l2, 1.0), penalty.intercepts
-        ahead, ahead_gradient, streak, settled = self.w, self.gradient, 0, 0
-        for _ in range(MAX_PROXIMAL_STEPS):
-            steps = self.length * inverse
-            w = penalty.prox(ahead - steps * scales.centred(ahead_gradient), steps)
-            move = w - ahead
-            pull = move / steps
-            squared_length = float(move @ pull)
-            if not squared_length > 0:
+
+        def proximal_step(point: Floats, gradient: Floats, length: float) -> tuple[Floats, Floats]:
+            steps = length * inverse
+            w = penalty.prox(point - steps * scales.centred(gradient), steps)
+            move = w - point
+            mapping = scales.uncentred_gradient(move / steps)
+            w[intercepts] = point[intercepts] + scales.uncentre(move)[intercepts]
+            return w, mapping
+
+        settled, steps = 0, fista(proximal_step, self.product, self.w, self.gradient, self.length, 1.0)
+        for w, gradient, self.length, _ in islice(steps, MAX_PROXIMAL_STEPS):
+            if np.array_equal(w, self.w):
                 break
-            turned_back = pull @ (w - self.w) < 0
-            w[intercepts] = ahead[intercepts] + scales.uncentre(move)[intercepts]
-            image = self.product(move)
-            overshoot = float(move @ image) / squared_length
-            if not overshoot <= 1:
-                self.length /= max(overshoot, MIN_CUT)
-                continue
-            # The restart test of O'Donoghue and Candes (2015) still works where rounding hides the model's fall.
-            streak = 0 if turned_back else streak + 1
-            momentum, gradient = streak / (streak + 3), ahead_gradient + image
-            ahead = w + momentum * (w - self.w)
-            ahead_gradient = gradient + momentum * (gradient - self.gradient)
             settled = settled + 1 if np.array_equal(self._resting(w), self._resting(self.w)) else 0
             self.w, self.gradient = w, gradient
             if settled >= SETTLED_STEPS:

@@ -16,8 +16,6 @@ from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
 from nimsparse.solvers.wide.forcing import Forcing
-from nimsparse.solvers.wide.newton_cg import first_check
-from nimsparse.solvers.wide.smoothing import MAX_STEPS_A_STAGE, SETTLED_GAIN, needs_smoothing, stages
 from nimsparse.subproblem.line_search import search_by_margins
 
 # The set takes in as many zero weights as it has non-zero ones, and at least this many.
@@ -34,15 +32,22 @@ DENSE_SIZE, DENSE_BLOCKS = 2000, 4
 # Its price, in entries swept: cutting out its columns, a dense multiplication, and Python's share of a sweep.
 SLICING_PASSES, ENTRIES_PER_DENSE_PAIR, SWEEP_OVERHEAD_ENTRIES = 4, 1 / 20, 30_000
 MIN_DENSE_WORK = 20
-# The set is solved to the end once fewer than this share of the weights that matter are new to it.
-FEW_ENTERING = 0.05
 # After a check that fails, the next waits for a rough gap this many times smaller.
 BACK_OFF = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class WorkingSet(Solver):
-    """An epoch is one pass over all the features, then Newton steps on those that are or may turn non-zero."""
+    """Proximal Newton on a working set of features, for l1 and the elastic net on rows in memory.
+
+    An epoch is one pass over all the features, then Newton steps on those that are or may turn non-zero.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 0], l1=0.01, solver=nimsparse.solvers.WorkingSet()).report.converged
+    True
+    """
 
     name = "working-set"
     default_epochs = 500
@@ -91,7 +96,6 @@ class _Run:
         if self.context.warm and np.array_equal(w, self.w):
             return MarginLoss(self.loss, products), measurement
         if self.context.warm or self.w[~problem.penalty.is_intercept].any():
-            self.w = first_check(problem, self.context).w
             point = self.loss.at(self.w)
         else:
             levels = self.w.reshape(problem.n_outputs, -1)[:, problem.rows.n_columns :].sum(axis=1)
@@ -117,31 +121,24 @@ class _Run:
         return chosen, wanted
 
     def steps(self) -> Iterator[Step]:
-        problem, context, stopping = self.problem, self.context, self.context.stopping
+        context, stopping = self.context, self.context.stopping
         self.point, self.measurement = self._begin()
-        smoothed = False
         while math.isfinite(self.point.loss_value + self.measurement.gradient.sum()):
             point, measurement = self.point, self.measurement
             chosen, wanted = self._select(measurement.gradient)
             context.carried[WorkingSet.name] = self.store, self.w.copy(), point.products, measurement
             gap, objective = self._subset_gap(wanted, point, measurement.gradient)
-            stuck = self.forcing.at_rounding
+            stuck = self.forcing.stall.idle > 0
             if gap * self.margin <= stopping.target(objective) or stuck:
-                # Only a dual point that knows the sizes of its terms can tell a residual from rounding.
-                duals = [problem.stepped_dual(self.w, np.zeros(problem.size), 1.0, True)] if stuck else []
-                check = stopping.assess(self.w, measurement, duals, thorough=stuck or None)
+                check = stopping.assess_at_rounding(self.w, measurement, stuck)
                 yield Step(check.w, self.epoch, check)
                 self.margin *= BACK_OFF
             elif self.epoch:
                 yield Step(self.w, self.epoch)
             entering = np.setdiff1d(wanted, self.subset, assume_unique=True)
-            if self.forcing.exhausted and not len(entering):
+            if self.forcing.stall.exhausted and not len(entering):
                 return
-            if not smoothed and needs_smoothing(problem, self.forcing.short_steps):
-                smoothed = True
-                yield from self._smoothing_path()
-                continue
-            complete = len(wanted) <= len(chosen) and len(entering) <= FEW_ENTERING * len(wanted)
+            complete = len(wanted) <= len(chosen) and not len(entering)
             self._advance(chosen, wanted, 0.0 if complete else ROUND_ACCURACY)
 
     def _advance(self, chosen: Integers, wanted: Integers, accuracy: float) -> None:
@@ -156,21 +153,6 @@ class _Run:
         self.measurement = self.point.measurement()
         problem.count_passes(self.entries_read / max(problem.rows.n_entries * problem.n_outputs, 1))
         self.entries_read, self.epoch = 0, self.epoch + 1
-
-    def _take_loss(self, problem: Problem) -> None:
-        self.point = MarginLoss(LossByMargins(problem), self.point.products)
-        self.measurement, self.forcing = self.point.measurement(), Forcing(problem.penalty)
-
-    def _smoothing_path(self) -> Iterator[Step]:
-        for stand_in in stages(self.problem, lambda: self.point.loss_value):
-            self._take_loss(stand_in)
-            for _ in range(MAX_STEPS_A_STAGE):
-                before = self.point.loss_value + stand_in.penalty.value(self.w)
-                self._advance(*self._select(self.measurement.gradient), ROUND_ACCURACY)
-                yield Step(self.w, self.epoch)
-                if self.forcing.objective > (1 - SETTLED_GAIN) * before:
-                    break
-        self._take_loss(self.problem)
 
     def _subset_gap(self, subset: Integers, point: MarginLoss, gradient: Floats) -> tuple[float, float]:
         if not len(subset):
@@ -201,7 +183,7 @@ class _Run:
             target = self.context.stopping.target(objective) / self.margin
             self.forcing.record(objective, gap, target, length)
             self.context.counts["newton steps"] += 1
-            if gap <= max(goal, target) or self.forcing.at_rounding:
+            if gap <= max(goal, target) or self.forcing.stall.idle > 0:
                 break
         return point
 
