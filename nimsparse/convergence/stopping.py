@@ -6,15 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import EPSILON, MARGIN_ROUNDING
 from nimsparse.convergence.lower_bound import PROOF_SIZE, LowerBound, has_room_for_hessian
+from nimsparse.convergence.newton_dual import offer_newton_dual
 from nimsparse.convergence.stationarity import StationarityTest
-from nimsparse.objective.gap import Dual, Gap
-from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.objective.gap import Dual
 from nimsparse.objective.problem import Measurement, Problem
-from nimsparse.subproblem.base import NotDefinite, Quadratic
-from nimsparse.subproblem.choice import inner_solver
 
 # With bounds and no penalty, a singular one takes a factorisation for each of hundreds of changes of face.
 SINGULAR_PROOF_SIZE = 300
@@ -23,11 +21,8 @@ WORTH_REPORTING = 1e-3
 # A full correction is made when a check gains less than this share of the gap, and of the objective.
 GAIN_BESIDE_GAP = 1e-2
 GAIN_BESIDE_OBJECTIVE = 1e-4
-REFINEMENTS = 4
 # A fit is nearly exact if it leaves less than this share of the targets' spread.
 NEARLY_EXACT = 1e-12
-# Rows whose loss is below this share of the target may be left out of a dual point.
-FADED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -51,11 +46,7 @@ class Check:
 
 
 class StoppingTest:
-    """Keeps the best lower bound on the optimum that any dual point gave, and seeks better ones when it pays.
-
-    The loss's own slopes are a poor dual point under a weak or an l1 penalty, and an infeasible one when a weight
-    is free. The slopes that a Newton step foresees are feasible, and their gap is about the true error.
-    """
+    """Checks points, and pays for a Hessian only when progress suggests that it would prove them."""
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
@@ -159,9 +150,9 @@ class StoppingTest:
             )
             informative = estimate <= WORTH_REPORTING * unproven if thorough is None else thorough
             if estimate <= target or (informative and not full):
-                self._correct(w, measurement, problem.penalty.free, target)
+                offer_newton_dual(self.bound, w, measurement, problem.penalty.free, target)
             if full and self.gap_at(objective) > target:
-                self._correct(w, measurement, None, target)
+                offer_newton_dual(self.bound, w, measurement, None, target)
         return Check(
             w, measurement, objective, self.gap_at(objective), min(estimate, self.gap_at(objective)), target
         )
@@ -173,72 +164,13 @@ class StoppingTest:
         self._next_full_correction = self.checks + 1 + self.checks // 4
         return True
 
-    def _full_correction_due(self, gain: float, objective: float) -> bool:
-        rows = self.problem.rows
-        row_length = rows.n_entries / rows.n_rows * self.problem.n_outputs
-        cost_in_passes = row_length / 16 + self.problem.size**3 / (100 * (rows.n_entries + 10_000))
-        settled = gain <= min(GAIN_BESIDE_GAP * self.gap_at(objective), GAIN_BESIDE_OBJECTIVE * objective)
-        return settled and self.checks >= cost_in_passes and self._backed_off()
-
-    def _hessian(self, w: Floats, measurement: Measurement, subset: Integers | None) -> Floats:
-        known = measurement.intercept_hessian
-        if (
-            subset is not None
-            and known is not None
-            and np.array_equal(subset, self.problem.penalty.intercepts)
-        ):
-            return known
-        return self.problem.hessian(w, subset)
-
-    def _correct(self, w: Floats, measurement: Measurement, subset: Integers | None, target: float) -> None:
-        """Try the dual point that a Newton step on the weights `subset` foresees; None means all weights."""
-        problem, step = self.problem, np.zeros(len(w))
-        objective = measurement.loss_value + problem.penalty.value(w)
-        moved = slice(None) if subset is None else subset
-        sized = subset is None or len(subset) > len(problem.penalty.intercepts)
-
-        def attempt(dual_scale: float) -> tuple[Dual, Gap]:
-            dual = problem.stepped_dual(w, step, dual_scale, sized, faded)
-            return dual, self.bound.offer(w, measurement.loss_value, dual, target, w_newton)
-
-        w_newton, dual, faded = w.copy(), problem.own_dual(measurement), 0.0
-        if subset is not None and not len(subset):
-            gap = self.bound.offer(w, measurement.loss_value, dual, target)
-        else:
-            hessian = self._hessian(w, measurement, subset)
-            penalty = problem.penalty if subset is None else problem.penalty.restricted(subset)
-            # Clipping to the conjugate's domain and rounding leave a residual, which further steps remove.
-            for refinement in range(2 * REFINEMENTS):
-                if refinement == REFINEMENTS:
-                    # A free weight that separates some rows runs off, and only exact zeros there balance it.
-                    if not (sized and gap.value == math.inf and dual.loss_gap <= target):
-                        break
-                    faded = FADED * target
-                try:
-                    new, move = _newton_step(penalty, hessian, dual.Xt_dual[moved], w_newton[moved])
-                except NotDefinite:
-                    return
-                w_newton[moved] = new
-                step[moved] += move
-                dual, gap = attempt(1.0)
-                tight = gap.value <= 2 * (dual.loss_gap if subset is None else gap.estimate)
-                if self.gap_at(objective) <= target or tight or (subset is not None and gap.value < math.inf):
-                    break
-        if gap.scale < 1 and gap.estimate <= target < self.gap_at(objective):
-            attempt(gap.scale)
-
-
-def _newton_step(penalty: Penalty, hessian: Floats, gradient: Floats, w: Floats) -> tuple[Floats, Floats]:
-    """The model's minimiser and the step to it. The step keeps digits that adding it to `w` would lose."""
-    quadratic = Quadratic.lightly_damped(hessian, gradient, w)
-    w_newton = inner_solver(penalty).minimise(quadratic)
-    step = w_newton - w
-    moving = np.flatnonzero(penalty.on_face(w_newton))
-    if penalty.separable and len(moving):
-        residual = (gradient + hessian @ step + penalty.gradient(w_newton))[moving]
-        zeros, unbounded = np.zeros(len(moving)), np.full(len(moving), np.inf)
-        face = Penalty(zeros, penalty.l2[moving], -unbounded, unbounded, penalty.is_intercept[moving])
-        step[moving] += inner_solver(face).minimise(
-            Quadratic.lightly_damped(hessian[np.ix_(moving, moving)], residual, zeros)
+    def hessian_passes(self) -> float:
+        """About what forming and factorising the Hessian costs, in passes."""
+        rows, size = self.problem.rows, self.problem.size
+        return rows.n_entries / rows.n_rows * self.problem.n_outputs / 16 + size**3 / (
+            100 * (rows.n_entries + 10_000)
         )
-    return w_newton, step
+
+    def _full_correction_due(self, gain: float, objective: float) -> bool:
+        settled = gain <= min(GAIN_BESIDE_GAP * self.gap_at(objective), GAIN_BESIDE_OBJECTIVE * objective)
+        return settled and self.checks >= self.hessian_passes() and self._backed_off()
