@@ -19,7 +19,7 @@ from .options import (
     Seed,
     Threads,
     Tolerance,
-    check_fit_arguments,
+    check_early,
     chosen_solver,
     examples,
     option,
@@ -78,25 +78,17 @@ def compare(
     *,
     solvers: Annotated[
         str | None,
-        option(
-            "--solvers",
-            value="LIST",
-            help=f"NAME or NAME:INNER, with commas (default: {','.join(DEFAULT_SOLVERS)}).",
-        ),
+        option("--solvers LIST", f"NAME or NAME:INNER, with commas (default: {','.join(DEFAULT_SOLVERS)})."),
     ] = None,
-    plot: Annotated[
-        Path | None,
-        option("--plot", value="FILE", help="Draw the errors to a .png, .svg or .pdf.", readable=False),
-    ] = None,
-    as_csv: Annotated[bool, option("--csv", help="Print every epoch as CSV, not the table.")] = False,
+    plot: Annotated[Path | None, option("--plot FILE", "Draw the errors to a .png, .svg or .pdf.")] = None,
+    as_csv: Annotated[bool, option("--csv", "Print every epoch as CSV, not the table.")] = False,
     quiet: Quiet = False,
     modelling: ModelOptions,
     penalty: PenaltyOptions,
     reading: DataOptions,
     tol: Tolerance = 1e-8,
     max_epochs: Annotated[
-        float,
-        option("--max-epochs", value="N", help="Stop after N epochs, each one pass or more.", panel="Solver"),
+        float, option("--max-epochs N", "Stop after N epochs, each one pass or more.", "Solver")
     ] = 50,
     threads: Threads = None,
     seed: Seed = 0,
@@ -104,7 +96,7 @@ def compare(
     """Race solvers on one problem: error against passes over the data, and seconds."""
     arguments = modelling.arguments() | penalty.arguments() | {"n_threads": threads, "seed": seed}
     limits = {"tol": tol, "max_epochs": max_epochs}
-    check_fit_arguments(arguments | limits)
+    check_early(nimsparse.plan, arguments | limits)
     if plot is not None:
         check_plot(plot)
     check_paths([*data, *reading.files], [plot])
@@ -112,7 +104,7 @@ def compare(
     from .inputs import read_training_data
 
     rows = read_training_data(data, reading, threads, quiet)
-    entrants = _able(entrants, rows, arguments | limits, must=solvers is not None)
+    entrants = _able(entrants, rows, arguments | limits, required=solvers is not None)
     # Running first, the reference also warms the caches for whichever solver comes next.
     reference = _fit(
         "Finding the optimum", rows, arguments | {"tol": max(tol * REFERENCE_MARGIN, ROUNDING)}, quiet
@@ -141,9 +133,9 @@ def _entrants(given: str | None) -> dict[str, Any]:
 
 
 def _able(
-    entrants: dict[str, Any], rows: "TrainingData", arguments: dict[str, Any], must: bool
+    entrants: dict[str, Any], rows: "TrainingData", arguments: dict[str, Any], required: bool
 ) -> dict[str, Any]:
-    """The entrants that can solve the problem; one that was asked for by name `must`."""
+    """The entrants that can solve the problem. With `required`, one that cannot is an error and not a warning."""
     nimsparse.plan(rows.X, rows.y, **rows.per_row, **arguments)  # a fault in the problem is no solver's fault
     able = {}
     for name, solver in entrants.items():
@@ -151,7 +143,7 @@ def _able(
             nimsparse.plan(rows.X, rows.y, solver=solver, **rows.per_row, **arguments)
             able[name] = solver
         except (OptionError, MemoryLimitError) as error:
-            if must:
+            if required:
                 raise
             show_warning(f"leaving out {name}: {with_flags(error)}")
     return able or {"auto": "auto"}
@@ -187,11 +179,8 @@ def _show(runs: list[Run]) -> None:
         ]
         for run in runs
     ]
-    show_table(
-        ["solver", "converged", "epochs", "passes", "time", "objective", "rel. error", "rel. gap"],
-        rows,
-        left=2,
-    )
+    header = ["solver", "converged", "epochs", "passes", "time", "objective", "rel. error", "rel. gap"]
+    show_table(header, rows, left=2)
 
 
 def _write_csv(runs: list[Run]) -> None:
@@ -217,10 +206,7 @@ def _draw(runs: list[Run], title: str, tol: float) -> Any:
             f"{run.name}: {counted(float(run.passes[-1]), 'pass', 'passes')}, {duration(history[-1].seconds)}"
         )
         by_work.plot(
-            run.passes,
-            errors,
-            label=label + ("" if run.report.converged else " (stopped)"),
-            **style,
+            run.passes, errors, label=label if run.report.converged else f"{label} (stopped)", **style
         )
         by_time.plot([record.seconds for record in history], errors, **style)
     by_work.set(yscale="log", xlabel="passes over the data", ylabel="relative error of the objective")

@@ -12,7 +12,17 @@ import nimsparse
 from nimsparse import OptionError
 
 from .exits import Exit
-from .options import DataFiles, DataOptions, ModelOptions, ModelOutput, Quiet, SolverOptions, examples, option
+from .options import (
+    DataFiles,
+    DataOptions,
+    ModelOptions,
+    ModelOutput,
+    Quiet,
+    SolverOptions,
+    check_early,
+    examples,
+    option,
+)
 from .paths import STANDARD_STREAM, check_paths, default_model_path, names_of
 from .plots import check_plot, new_figure, save_figure
 from .progress import Progress
@@ -20,7 +30,7 @@ from .summary import model_facts, show_json
 from .terminal import show_facts, show_table, show_warning
 
 if TYPE_CHECKING:
-    from nimsparse.selection.cross_validation import CrossValidation
+    from nimsparse import CrossValidation
 
 EXAMPLES = examples(
     "cv train.svm --plot cv.png",
@@ -41,53 +51,31 @@ def cv(
     *,
     output: ModelOutput = None,
     plot: Annotated[
-        Path | None,
-        option(
-            "--plot", value="FILE", help="Draw scores and weights to a .png, .svg or .pdf.", readable=False
-        ),
+        Path | None, option("--plot FILE", "Draw scores and weights to a .png, .svg or .pdf.")
     ] = None,
-    as_json: Annotated[bool, option("--json", help="Print one JSON object, not the table.")] = False,
+    as_json: Annotated[bool, option("--json", "Print one JSON object, not the table.")] = False,
     quiet: Quiet = False,
-    folds: Annotated[int, option("--folds", value="K", help="How many folds.", panel="Choice")] = 5,
+    folds: Annotated[int, option("--folds K", "How many folds.", "Choice")] = 5,
     score: Annotated[
-        str | None,
-        option(
-            "--score",
-            value="NAME",
-            help="log_loss, accuracy, auc, squared_error or deviance.",
-            panel="Choice",
-        ),
+        str | None, option("--score NAME", "log_loss, accuracy, auc, squared_error or deviance.", "Choice")
     ] = None,
     rule: Annotated[
-        Rule,
-        option(
-            "--rule",
-            value="RULE",
-            help="best, or 1se: the strongest within one standard error.",
-            panel="Choice",
-        ),
+        Rule, option("--rule RULE", "best, or 1se: the strongest within one standard error.", "Choice")
     ] = Rule.best,
     penalties: Annotated[
-        str,
-        option(
-            "--penalties", value="N|LIST", help="How many to try, or a list with commas.", panel="Penalty"
-        ),
+        str, option("--penalties N|LIST", "How many to try, or a list with commas.", "Penalty")
     ] = "50",
     l1_ratio: Annotated[
-        float,
-        option("--l1-ratio", value="R", help="The share that is l1: 1 is lasso, 0 ridge.", panel="Penalty"),
+        float, option("--l1-ratio R", "The fraction that is l1: 1 is lasso, 0 ridge.", "Penalty")
     ] = 1.0,
     min_ratio: Annotated[
-        float | None,
-        option("--min-ratio", value="R", help="The last penalty over the first.", panel="Penalty"),
+        float | None, option("--min-ratio R", "The last penalty over the first.", "Penalty")
     ] = None,
     modelling: ModelOptions,
     reading: DataOptions,
     solving: SolverOptions,
 ) -> None:
     """Choose the penalty by cross-validation, and write the refitted model."""
-    from nimsparse.selection.cross_validation import check_arguments
-
     from .inputs import read_training_data, warn_of_amounts
 
     output = output or default_model_path(data)
@@ -96,13 +84,13 @@ def cv(
     arguments = modelling.arguments() | solving.arguments()
     arguments |= {"folds": folds, "score": score and score.replace("-", "_"), "rule": rule.value}
     arguments |= {"penalties": _penalties(penalties), "l1_ratio": l1_ratio, "min_ratio": min_ratio}
-    check_arguments(**arguments)
+    check_early(nimsparse.cross_validate, arguments)
     if plot is not None:
         check_plot(plot)
     check_paths([*data, *reading.files], [output, plot])
 
     rows = read_training_data(data, reading, solving.threads, quiet)
-    if modelling.loss.classifies:
+    if modelling.classifies:
         warn_of_amounts(rows.y)
     with Progress("Cross-validating", quiet) as progress:
 
@@ -122,9 +110,8 @@ def cv(
     if _wants_weaker_penalties(result):
         show_warning("the weakest penalty is clearly the best; try weaker ones (--min-ratio or --penalties)")
     if plot is not None:
-        figure, axes = new_figure(
-            f"{names_of(data)}: {folds}-fold cross-validation, {modelling.loss.value.replace('_', ' ')} loss"
-        )
+        loss = result.model.loss.replace("_", " ")
+        figure, axes = new_figure(f"{names_of(data)}: {folds}-fold cross-validation, {loss} loss")
         figure.set_figheight(PLOT_INCHES)
         result.plot(axes)
         save_figure(figure, plot)

@@ -10,8 +10,7 @@ from typing import Any
 
 import typer
 
-from nimsparse import DataError, ModelFileError, OptionError
-from nimsparse._utils.extras import MissingExtraError
+from nimsparse import DataError, MissingExtraError, ModelFileError, OptionError
 
 from .terminal import printable, show_error, show_warning
 from .wording import with_flags

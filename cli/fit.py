@@ -15,26 +15,22 @@ from .exits import Exit
 from .options import (
     DataFiles,
     DataOptions,
-    Loss,
     ModelOptions,
     ModelOutput,
     PenaltyOptions,
     Quiet,
     SolverOptions,
-    check_fit_arguments,
+    check_early,
     examples,
     option,
 )
 from .paths import STANDARD_STREAM, check_paths, default_model_path, names_of, read_model, require_one_reader
 from .progress import Progress
-from .summary import model_facts, show_json
-from .terminal import counted, show_facts, show_warning
+from .summary import metric_facts, model_facts, show_json
+from .terminal import counted, show_facts
 
 if TYPE_CHECKING:
-    from nimsparse import Model
-    from nimsparse.streaming.request import DataFacts
-
-    from .scoring import Scorer
+    from nimsparse import DataFacts, Model
 
 EXAMPLES = examples(
     "fit train.svm --test test.svm",
@@ -44,7 +40,7 @@ EXAMPLES = examples(
     "fit claims.svm --loss poisson --offsets log_years.txt --std-errors",
 )
 
-# Under a memory limit, --test reads no more at a time than the fit's reader does under the least one.
+# Under a memory limit, --test reads blocks as small as the fit's smallest, so that it stays within the limit.
 FRUGAL_BLOCK_BYTES = 1 << 18
 
 Facts = list[tuple[str, str]]
@@ -61,40 +57,18 @@ class ScaleOptions:
 
     memory_limit: Annotated[
         str | None,
-        option(
-            "--memory-limit",
-            value="SIZE",
-            help="Stay under SIZE, such as 400MB (default: what is free).",
-            panel="Scale",
-        ),
+        option("--memory-limit SIZE", "Stay under SIZE, such as 400MB (default: what is free).", "Scale"),
     ] = None
     cache: Annotated[
-        Path | None,
-        option(
-            "--cache",
-            value="DIR",
-            help="Keep the parsed rows here, and reuse them.",
-            panel="Scale",
-            readable=False,
-        ),
+        Path | None, option("--cache DIR", "Keep the parsed rows here, and reuse them.", "Scale")
     ] = None
     checkpoint: Annotated[
-        Path | None,
-        option(
-            "--checkpoint",
-            value="FILE",
-            help="Save each epoch's weights, and resume from them.",
-            panel="Scale",
-            readable=False,
-        ),
+        Path | None, option("--checkpoint FILE", "Save each epoch's weights, and resume from them.", "Scale")
     ] = None
     scheduler: Annotated[
-        str | None,
-        option("--scheduler", value="ADDRESS", help="Fit on this Dask scheduler's workers.", panel="Scale"),
+        str | None, option("--scheduler ADDRESS", "Fit on this Dask scheduler's workers.", "Scale")
     ] = None
-    workers: Annotated[
-        int | None, option("--workers", value="N", help="Fit on N new local Dask workers.", panel="Scale")
-    ] = None
+    workers: Annotated[int | None, option("--workers N", "Fit on N new local Dask workers.", "Scale")] = None
 
     @property
     def on_cluster(self) -> bool:
@@ -119,35 +93,23 @@ def fit(
     data: DataFiles,
     *,
     output: ModelOutput = None,
-    format: Annotated[Format, option("--format", value="FORMAT", help="json or liblinear.")] = Format.json,
-    test: Annotated[
-        Path | None, option("--test", value="FILE", help="Measure the model on this file.", readable=False)
-    ] = None,
+    format: Annotated[Format, option("--format FORMAT", "json or liblinear.")] = Format.json,
+    test: Annotated[Path | None, option("--test FILE", "Measure the model on this file.")] = None,
     test_offsets: Annotated[
-        Path | None,
-        option("--test-offsets", value="FILE", help="Offsets for the rows of --test.", readable=False),
+        Path | None, option("--test-offsets FILE", "Offsets for the rows of --test.")
     ] = None,
-    as_json: Annotated[bool, option("--json", help="Print the report as one JSON object.")] = False,
+    as_json: Annotated[bool, option("--json", "Print the report as one JSON object.")] = False,
     quiet: Quiet = False,
     modelling: ModelOptions,
     std_errors: Annotated[
-        bool, option("--std-errors", help="Keep standard errors; `weights` shows them.", panel="Model")
+        bool, option("--std-errors", "Keep standard errors; `weights` shows them.", "Model")
     ] = False,
-    sandwich: Annotated[
-        bool, option("--sandwich", help="Keep robust standard errors instead.", panel="Model")
-    ] = False,
+    sandwich: Annotated[bool, option("--sandwich", "Keep robust standard errors instead.", "Model")] = False,
     penalty: PenaltyOptions,
     reading: DataOptions,
     solving: SolverOptions,
     warm_start: Annotated[
-        Path | None,
-        option(
-            "--warm-start",
-            value="MODEL",
-            help="Start from this model's weights.",
-            panel="Solver",
-            readable=False,
-        ),
+        Path | None, option("--warm-start MODEL", "Start from this model's weights.", "Solver")
     ] = None,
     scale: ScaleOptions,
 ) -> None:
@@ -168,10 +130,10 @@ def fit(
     arguments |= solving.arguments() | {"covariance": "sandwich" if sandwich else std_errors}
     if warm_start is not None:
         arguments["warm_start"] = read_model(warm_start)
-    check_fit_arguments(arguments)
+    check_early(nimsparse.plan, arguments)
 
     if format is Format.liblinear:
-        _check_exportable(modelling.loss)
+        nimsparse.check_exportable(arguments["loss"])
     if scale.on_cluster:
         model, facts = _fit_on_cluster(data, reading, scale, arguments, quiet)
     else:
@@ -181,27 +143,24 @@ def fit(
     stream = sys.stderr if output == STANDARD_STREAM else sys.stdout
     if not (as_json or quiet):
         show_facts([*facts, *model_facts(model), ("Model", str(output))], stream)
-    frugal = scale.memory_limit is not None
-    scorer = None if test is None else _scored(model, test, test_offsets, solving.threads, quiet, frugal)
+    tested = {}
+    if test is not None:
+        with Progress(f"Testing on {names_of([test])}", quiet) as progress:
+            tested["test"] = nimsparse.score_file(
+                model,
+                str(test),
+                offset=test_offsets and str(test_offsets),
+                block_bytes=None if scale.memory_limit is None else FRUGAL_BLOCK_BYTES,
+                n_threads=solving.threads,
+                reading=progress.reading,
+            )
     if as_json:
-        show_json(asdict(model.report) | ({} if scorer is None else {"test": scorer.metrics()}))
-    elif scorer is not None:
+        show_json(asdict(model.report) | tested)
+    elif tested:
         print("" if quiet else "\n", end="", file=stream)
-        show_facts([("Tested on", str(test)), *scorer.facts()], stream)
+        show_facts([("Tested on", str(test)), *metric_facts(tested["test"])], stream)
     if not model.report.converged:
         raise typer.Exit(Exit.NOT_CONVERGED)
-
-
-def _check_exportable(loss: Loss, read: "DataFacts | None" = None) -> None:
-    """Refuse an impossible export as early as it can be known, not after the fit."""
-    import numpy as np
-
-    from nimsparse.model.liblinear import check_exportable
-
-    if read is None:
-        check_exportable(loss.value)
-    else:
-        check_exportable(loss.value, np.unique(read.labels) if loss.classifies else None, read.n_features)
 
 
 def _fit_here(
@@ -212,20 +171,19 @@ def _fit_here(
     format: Format,
     quiet: bool,
 ) -> tuple["Model", Facts]:
+    import numpy as np
+
     from .inputs import warn_of_amounts
 
-    loss, facts = Loss(arguments["loss"]), {}
+    loss, facts = nimsparse.loss_named(arguments["loss"]), {}
 
     def on_read(read: "DataFacts") -> None:
         if format is Format.liblinear:
-            _check_exportable(loss, read)
+            classes = np.unique(read.labels) if loss.classifies else None
+            nimsparse.check_exportable(loss.spec, classes, read.n_features)
         if loss.classifies:
             warn_of_amounts(read.labels)
-        sizes = (
-            counted(read.n_rows, "row"),
-            counted(read.n_features, "feature"),
-            counted(read.n_entries, "value"),
-        )
+        sizes = map(counted, (read.n_rows, read.n_features, read.n_entries), ("row", "feature", "value"))
         facts["Data"] = f"{names_of(data)}: {', '.join(sizes)}" + ", streamed from disk" * read.streamed
         if read.cache_reused:
             facts["Cache"] = f"reused from {scale.cache}"
@@ -253,11 +211,8 @@ def _fit_on_cluster(
     data: list[Path], reading: DataOptions, scale: ScaleOptions, arguments: dict[str, Any], quiet: bool
 ) -> tuple["Model", Facts]:
     from nimsparse import distributed
-    from nimsparse.data.libsvm.row_numbers import read_numbers
 
-    per_row: dict[str, Any] = {}
-    for name, path in reading.per_row.items():
-        per_row[name] = read_numbers(name, path, per_row.get("sample_weight"))
+    per_row: dict[str, Any] = nimsparse.read_row_numbers(**reading.per_row)
     with (
         Progress("Fitting on workers", quiet) as progress,
         distributed.connect(scale.scheduler, scale.workers) as client,
@@ -272,17 +227,3 @@ def _fit_on_cluster(
         )
         workers = counted(len(client.nthreads()), "worker")
     return model, [("Data", f"{names_of(data)}: {counted(model.n_features, 'feature')}, on {workers}")]
-
-
-def _scored(
-    model: "Model", test: Path, offsets: Path | None, threads: int | None, quiet: bool, frugal: bool
-) -> "Scorer":
-    from .scoring import Scorer
-
-    scorer = Scorer(model, FRUGAL_BLOCK_BYTES if frugal else None)
-    with Progress(f"Testing on {names_of([test])}", quiet) as progress:
-        for _ in scorer.margins([test], offsets, threads, progress):
-            pass
-    for warning in scorer.warnings():
-        show_warning(warning)
-    return scorer

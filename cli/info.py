@@ -9,11 +9,10 @@ from nimsparse import DataError, MemoryLimitError
 from .options import (
     DataFiles,
     DataOptions,
-    Loss,
     ModelOptions,
     PenaltyOptions,
     Threads,
-    check_fit_arguments,
+    check_early,
     examples,
     option,
 )
@@ -35,7 +34,7 @@ VALUES_AT_ONCE = 1 << 20
 def info(
     data: DataFiles,
     *,
-    as_json: Annotated[bool, option("--json", help="Print one JSON object.")] = False,
+    as_json: Annotated[bool, option("--json", "Print one JSON object.")] = False,
     modelling: ModelOptions,
     penalty: PenaltyOptions,
     reading: DataOptions,
@@ -43,14 +42,14 @@ def info(
 ) -> None:
     """Describe the data, and the solver and memory that a fit would use."""
     arguments = modelling.arguments() | penalty.arguments() | {"n_threads": threads}
-    check_fit_arguments(arguments)
+    check_early(nimsparse.plan, arguments)
     check_paths([*data, *reading.files])
     from .inputs import look_like_amounts, read_training_data
 
     rows = read_training_data(data, reading, threads, quiet=False)
     found = _matrix_facts(rows.X) | {"labels": _label_facts(rows.y)}
-    if modelling.loss is Loss.logistic and (not found["labels"]["whole"] or look_like_amounts(rows.y)):
-        arguments["loss"] = Loss.squared.value  # the default loss is for classes, and these are none
+    if modelling.loss is None and (not found["labels"]["whole"] or look_like_amounts(rows.y)):
+        arguments["loss"] = "squared"  # the default loss is for classes, and these are none
     found["plan"] = _plan(rows, arguments)
     if as_json:
         show_json(found)
@@ -88,11 +87,9 @@ def _label_facts(y: Any) -> dict[str, Any]:
     import numpy as np
 
     labels, counts = np.unique(y, return_counts=True)
-    listed = (
-        dict(zip(map(label_text, labels.tolist()), counts, strict=True))
-        if len(labels) <= LISTED_LABELS
-        else None
-    )
+    listed = None
+    if len(labels) <= LISTED_LABELS:
+        listed = dict(zip(map(label_text, labels.tolist()), counts, strict=True))
     whole = bool((labels == np.round(labels)).all())
     mean = (y / len(y)).sum()  # dividing first cannot overflow
     return {
@@ -107,16 +104,14 @@ def _label_facts(y: Any) -> dict[str, Any]:
 
 def _plan(rows: "TrainingData", arguments: dict[str, Any]) -> dict[str, Any]:
     try:
-        return {
-            "loss": arguments["loss"],
-            **asdict(nimsparse.plan(rows.X, rows.y, **rows.per_row, **arguments)),
-        }
+        plan = asdict(nimsparse.plan(rows.X, rows.y, **rows.per_row, **arguments))
     except (DataError, MemoryLimitError) as error:  # data that cannot be fitted is still worth describing
-        return {"loss": arguments["loss"], "solver": None, "reason": with_flags(error), "memory": None}
+        plan = {"solver": None, "reason": with_flags(error), "memory": None}
+    return {"loss": arguments["loss"], **plan}
 
 
 def _lines(found: dict[str, Any]) -> list[tuple[str, str]]:
-    from nimsparse.native.machine import format_bytes
+    from rich.filesize import decimal as format_bytes
 
     rows, plan = found["rows"], found["plan"]
     beyond = "" if plan["solver"] is None else f", and {format_bytes(plan['memory'])} more to fit"

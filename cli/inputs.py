@@ -1,7 +1,6 @@
 """Read a command's training rows, and the files of one number a row that go with them."""
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import nimsparse
-from nimsparse.data.libsvm.row_numbers import RowNumbers, in_step
-from nimsparse.model.linear import usable_offsets
 
 from .options import DataOptions
 from .paths import names_of
@@ -58,20 +55,5 @@ def read_training_data(
             progress=progress.reading,
             **options.reader_arguments(),
         )
-        (per_row,) = in_step(options.per_row, [len(y)])
+        per_row = nimsparse.read_row_numbers(**options.per_row, n_rows=len(y))
     return TrainingData(X, y, per_row)
-
-
-class NumberFile:
-    """Offsets, handed out as the data's rows arrive, since their count is not known beforehand."""
-
-    def __init__(self, path: Path, loss: str) -> None:
-        self._usable = partial(usable_offsets, loss=loss)
-        self._numbers = RowNumbers("offset", str(path), 0)
-
-    def take(self, count: int) -> NDArray[np.float64]:
-        self._numbers.n_rows += count
-        return self._numbers.take(count, usable=self._usable)
-
-    def check_finished(self) -> None:
-        self._numbers.require_finished()

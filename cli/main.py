@@ -57,7 +57,7 @@ def _show_version(asked: bool) -> None:
 @app.callback()
 def _top_level(
     version: Annotated[
-        bool, option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+        bool, option("--version", "Show the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     """Holds the options that come before a command."""

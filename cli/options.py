@@ -3,7 +3,8 @@
 import inspect
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass
 from enum import StrEnum
 from functools import wraps
@@ -13,23 +14,13 @@ from typing import Annotated, Any
 import typer
 
 import nimsparse
-from nimsparse import OptionError
+from nimsparse import DataError, OptionError
 
 from .terminal import is_terminal
 
 # Rich's boxed help is for terminals; a pipe gets plain text.
 RICH_HELP = is_terminal(sys.stdout)
-
-
-class Loss(StrEnum):
-    logistic = "logistic"
-    squared_hinge = "squared_hinge"
-    squared = "squared"
-    poisson = "poisson"
-
-    @property
-    def classifies(self) -> bool:
-        return self in (Loss.logistic, Loss.squared_hinge)
+DEFAULT_LOSS = "logistic"
 
 
 class MultiClass(StrEnum):
@@ -43,9 +34,13 @@ class Norm(StrEnum):
     infinity = "inf"
 
 
-def option(*names: str, help: str, value: str | None = None, panel: str | None = None, **more: Any) -> Any:
-    """A Typer option; `value` names its argument in the help, under the heading `panel`."""
-    return typer.Option(*names, help=help, metavar=value, rich_help_panel=panel, **more)
+def option(usage: str, help: str, panel: str | None = None, **more: Any) -> Any:
+    """A Typer option from its usage, such as '--output, -o FILE'. The help lists it under the heading `panel`."""
+    names, _, value = usage.replace(", ", ",").partition(" ")
+    # The library reports an unreadable file, with the exit code of bad data.
+    return typer.Option(
+        *names.split(","), help=help, metavar=value or None, rich_help_panel=panel, readable=False, **more
+    )
 
 
 def examples(*commands: str) -> str:
@@ -53,9 +48,13 @@ def examples(*commands: str) -> str:
     return "\b\nExamples:\n" + "\n".join(f"  nimsparse {command}" for command in commands)
 
 
-def _solver_names(incomplete: str) -> list[str]:
-    return [name for name in nimsparse.solvers.names() if name.startswith(incomplete)]
+def _completion(names: Callable[[], Iterable[str]]) -> Callable[[str], list[str]]:
+    """`names` is called only to complete a word, since it imports NumPy."""
+    return lambda incomplete: [name for name in names() if name.startswith(incomplete)]
 
+
+_LOSSES = _completion(lambda: nimsparse.loss_names())
+_SOLVERS = _completion(lambda: nimsparse.solvers.names())
 
 DataFiles = Annotated[
     list[Path],
@@ -67,20 +66,13 @@ ModelFile = Annotated[
     Path, typer.Argument(metavar="MODEL", help="A model from nimsparse or LIBLINEAR.", readable=False)
 ]
 ModelOutput = Annotated[
-    Path | None,
-    option(
-        "--output", "-o", value="MODEL", help="Where to write (default: ./DATA.model.json).", readable=False
-    ),
+    Path | None, option("--output, -o MODEL", "Where to write (default: ./DATA.model.json).")
 ]
-Quiet = Annotated[bool, option("--quiet", "-q", help="No progress or summary; warnings still show.")]
-Threads = Annotated[
-    int | None,
-    option("--threads", value="N", help="Threads to use (default: all available).", panel="Solver"),
-]
-Seed = Annotated[int, option("--seed", value="N", help="Seed of every random choice.", panel="Solver")]
+Quiet = Annotated[bool, option("--quiet, -q", "No progress or summary; warnings still show.")]
+Threads = Annotated[int | None, option("--threads N", "Threads to use (default: all available).", "Solver")]
+Seed = Annotated[int, option("--seed N", "Seed of every random choice.", "Solver")]
 Tolerance = Annotated[
-    float,
-    option("--tol", value="T", help="Stop at this duality gap, relative to the objective.", panel="Solver"),
+    float, option("--tol T", "Stop at this duality gap, relative to the objective.", "Solver")
 ]
 
 
@@ -89,36 +81,17 @@ class DataOptions:
     """How to read the training rows, and what goes with them."""
 
     sample_weights: Annotated[
-        Path | None,
-        option(
-            "--sample-weights",
-            value="FILE",
-            help="A weight for each row, one a line.",
-            panel="Data",
-            readable=False,
-        ),
+        Path | None, option("--sample-weights FILE", "A weight for each row, one a line.", "Data")
     ] = None
     offsets: Annotated[
-        Path | None,
-        option(
-            "--offsets",
-            value="FILE",
-            help="An offset for each row's margin, one a line.",
-            panel="Data",
-            readable=False,
-        ),
+        Path | None, option("--offsets FILE", "An offset for each row's margin, one a line.", "Data")
     ] = None
     zero_based: Annotated[
         bool | None,
-        option(
-            "--zero-based/--one-based",
-            help="The first index (default: 0 if it occurs, else 1).",
-            panel="Data",
-        ),
+        option("--zero-based/--one-based", "The first index (default: 0 if it occurs, else 1).", "Data"),
     ] = None
     n_features: Annotated[
-        int | None,
-        option("--n-features", value="D", help="The width (default: up to the largest index).", panel="Data"),
+        int | None, option("--n-features D", "The width (default: up to the largest index).", "Data")
     ] = None
 
     @property
@@ -143,40 +116,39 @@ class ModelOptions:
     """What is fitted, apart from the penalty."""
 
     loss: Annotated[
-        Loss,
-        option("--loss", value="LOSS", help="logistic, squared_hinge, squared or poisson.", panel="Model"),
-    ] = Loss.logistic
-    no_intercept: Annotated[
-        bool, option("--no-intercept", help="Fix the intercept at zero.", panel="Model")
-    ] = False
+        str | None,
+        option(
+            "--loss LOSS",
+            f"Default: {DEFAULT_LOSS}. An unknown name lists them all.",
+            "Model",
+            autocompletion=_LOSSES,
+        ),
+    ] = None
+    no_intercept: Annotated[bool, option("--no-intercept", "Fix the intercept at zero.", "Model")] = False
     multi_class: Annotated[
-        MultiClass | None,
-        option("--multi-class", value="HOW", help="multinomial (logistic's default) or ovr.", panel="Model"),
+        MultiClass | None, option("--multi-class HOW", "multinomial (logistic's default) or ovr.", "Model")
     ] = None
     class_weight: Annotated[
         list[str] | None,
-        option(
-            "--class-weight",
-            value="LABEL=W",
-            help="Weigh a class (repeatable), or 'balanced'.",
-            panel="Model",
-        ),
+        option("--class-weight LABEL=W", "Weigh a class (repeatable), or 'balanced'.", "Model"),
     ] = None
     lower_bound: Annotated[
-        float | None,
-        option("--lower-bound", value="X", help="Keep every weight at X or above.", panel="Model"),
+        float | None, option("--lower-bound X", "Keep every weight at X or above.", "Model")
     ] = None
     upper_bound: Annotated[
-        float | None,
-        option("--upper-bound", value="X", help="Keep every weight at X or below.", panel="Model"),
+        float | None, option("--upper-bound X", "Keep every weight at X or below.", "Model")
     ] = None
+
+    @property
+    def classifies(self) -> bool:
+        return nimsparse.loss_named(self.loss or DEFAULT_LOSS).classifies
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments for `nimsparse.fit`."""
         lower = -math.inf if self.lower_bound is None else self.lower_bound
         upper = math.inf if self.upper_bound is None else self.upper_bound
         return {
-            "loss": self.loss.value,
+            "loss": DEFAULT_LOSS if self.loss is None else self.loss,
             "fit_intercept": not self.no_intercept,
             "multi_class": self.multi_class and self.multi_class.value,
             "class_weight": _class_weights(self.class_weight or []),
@@ -186,69 +158,39 @@ class ModelOptions:
 
 @dataclass(frozen=True)
 class PenaltyOptions:
-    l1: Annotated[
-        float | None, option("--l1", value="A", help="Add A |w|_1 to the mean loss.", panel="Penalty")
-    ] = None
+    l1: Annotated[float | None, option("--l1 A", "Add A |w|_1 to the mean loss.", "Penalty")] = None
     l2: Annotated[
-        float | None,
-        option(
-            "--l2", value="B", help="Add B/2 |w|^2 (default: 1/n if nothing else is set).", panel="Penalty"
-        ),
+        float | None, option("--l2 B", "Add B/2 |w|^2 (default: 1/n if nothing else is set).", "Penalty")
     ] = None
     cost: Annotated[
-        float | None,
-        option(
-            "--cost", "-c", value="C", help="A penalty weight of 1/(nC), as in LIBLINEAR.", panel="Penalty"
-        ),
+        float | None, option("--cost, -c C", "A penalty weight of 1/(nC), as in LIBLINEAR.", "Penalty")
     ] = None
     l1_ratio: Annotated[
-        float | None,
-        option(
-            "--l1-ratio", value="R", help="The share of -c's penalty that is l1, 0 to 1.", panel="Penalty"
-        ),
+        float | None, option("--l1-ratio R", "The fraction of -c's penalty that is l1, 0 to 1.", "Penalty")
     ] = None
     radius: Annotated[
-        float | None,
-        option("--radius", value="R", help="Keep the weights in a ball of this radius.", panel="Penalty"),
+        float | None, option("--radius R", "Keep the weights in a ball of this radius.", "Penalty")
     ] = None
-    norm: Annotated[
-        Norm | None,
-        option("--norm", value="P", help="The ball's norm: 1, 2 (default) or inf.", panel="Penalty"),
-    ] = None
+    norm: Annotated[Norm | None, option("--norm P", "The ball's norm: 1, 2 (default) or inf.", "Penalty")] = (
+        None
+    )
 
     def arguments(self) -> dict[str, Any]:
-        norm = {Norm.one: 1, Norm.two: 2, Norm.infinity: math.inf}[self.norm or Norm.two]
         penalty = {"l1": self.l1, "l2": self.l2, "C": self.cost, "l1_ratio": self.l1_ratio}
-        return penalty | {"radius": self.radius, "norm": norm}
+        return penalty | {"radius": self.radius, "norm": float(self.norm or 2)}
 
 
 @dataclass(frozen=True)
 class SolverOptions:
     solver: Annotated[
-        str,
-        option(
-            "--solver",
-            value="NAME",
-            help="auto, nim, newton, saga, sig, ...",
-            panel="Solver",
-            autocompletion=_solver_names,
-        ),
+        str, option("--solver NAME", "auto, nim, newton, saga, sig, ...", "Solver", autocompletion=_SOLVERS)
     ] = "auto"
     inner: Annotated[
-        str | None,
-        option(
-            "--inner",
-            value="NAME",
-            help="For nim and newton: cholesky, cg, fgm or active-set.",
-            panel="Solver",
-        ),
+        str | None, option("--inner NAME", "For nim and newton: cholesky, cg, fgm or active-set.", "Solver")
     ] = None
     tol: Tolerance = 1e-8
     max_epochs: Annotated[
-        float | None,
-        option(
-            "--max-epochs", value="N", help="Give up after N epochs, each one pass or more.", panel="Solver"
-        ),
+        float | None, option("--max-epochs N", "Give up after N epochs, each one pass or more.", "Solver")
     ] = None
     threads: Threads = None
     seed: Seed = 0
@@ -258,11 +200,10 @@ class SolverOptions:
         return {"solver": chosen_solver(self.solver, self.inner), "seed": self.seed, **limits}
 
 
-def check_fit_arguments(arguments: dict[str, Any]) -> None:
-    """Raise now what `nimsparse.fit` would raise only after a long read."""
-    from nimsparse.fitting.options import FitOptions
-
-    FitOptions.from_keywords(arguments)
+def check_early(function: Callable[..., object], arguments: dict[str, Any]) -> None:
+    """Refuse bad options before a long read. The library checks them first, and only then finds no rows."""
+    with suppress(DataError):
+        function([], [], **arguments)
 
 
 def chosen_solver(name: str, inner: str | None) -> Any:

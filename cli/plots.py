@@ -4,9 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from nimsparse import OptionError
-from nimsparse._utils.atomic import atomic_write
-from nimsparse._utils.extras import import_extra
+import nimsparse
+from nimsparse import MissingExtraError, OptionError
 
 from .terminal import printable
 
@@ -23,12 +22,17 @@ def check_plot(path: Path) -> None:
     """Refuse a picture that cannot be drawn, before the work that it would show."""
     if path.suffix[1:].lower() not in FORMATS:
         raise OptionError(f"--plot needs a name that ends in .png, .svg or .pdf; got {path}")
-    import_extra("matplotlib", "plot")
+    try:
+        import matplotlib  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(error.name or "matplotlib", "plot") from error
 
 
 def new_figure(title: str, panels: int = 2, share_y: bool = False) -> tuple[Any, list[Any]]:
     """A figure and its axes, side by side. `title` may hold users' text."""
-    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=(5 * panels, 4.2), layout="constrained")
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(5 * panels, 4.2), layout="constrained")
     figure.suptitle(printable(title), parse_math=False, usetex=False, wrap=False)
     axes = list(figure.subplots(1, panels, sharey=share_y, squeeze=False)[0])
     for panel in axes:
@@ -46,8 +50,7 @@ def line_style(position: int) -> dict[str, Any]:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with warnings.catch_warnings(), atomic_write(path, "wb") as file:
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # a file name in another script still gets its plot
+    with warnings.catch_warnings(), nimsparse.atomic_write(path, "wb") as file:
+        # A file name in another script still gets its plot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=DOTS_PER_INCH)

@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import nimsparse
 from nimsparse import OptionError
 
 from .options import DataFiles, ModelFile, Quiet, examples, option
-from .paths import check_paths, names_of, open_output, read_model
+from .paths import check_paths, names_of, read_model
 from .progress import Progress
-from .summary import warn_of_assumed_base
-from .terminal import is_terminal, label_text, show_facts, show_warning
+from .summary import metric_facts, warn_of_assumed_base
+from .terminal import is_terminal, label_text, show_facts
 
 if TYPE_CHECKING:
     from nimsparse import Model
@@ -27,46 +28,43 @@ def predict(
     model_file: ModelFile,
     data: DataFiles,
     output: Annotated[
-        Path | None,
-        option("--output", "-o", value="FILE", help="Write here instead of standard output.", readable=False),
+        Path | None, option("--output, -o FILE", "Write here instead of standard output.")
     ] = None,
-    proba: Annotated[bool, option("--proba", help="Each class's probability, in order of label.")] = False,
-    margins: Annotated[bool, option("--margins", help="The margins x.w + b + offset.")] = False,
-    offsets: Annotated[
-        Path | None,
-        option("--offsets", value="FILE", help="An offset for each row, one a line.", readable=False),
-    ] = None,
+    proba: Annotated[bool, option("--proba", "Each class's probability, in order of label.")] = False,
+    margins: Annotated[bool, option("--margins", "The margins x.w + b + offset.")] = False,
+    offsets: Annotated[Path | None, option("--offsets FILE", "An offset for each row, one a line.")] = None,
     zero_based: Annotated[
-        bool | None, option("--zero-based/--one-based", help="The data's first index (default: the model's).")
+        bool | None, option("--zero-based/--one-based", "The data's first index (default: the model's).")
     ] = None,
-    threads: Annotated[int | None, option("--threads", value="N", help="Threads to read with.")] = None,
+    threads: Annotated[int | None, option("--threads N", "Threads to read with.")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Predict a line for each row; metrics go to standard error."""
     if proba and margins:
         raise OptionError("give --proba or --margins, not both")
     check_paths([model_file, *data, offsets], [output])
-    from .scoring import Scorer
-
     model = read_model(model_file)
-    if proba and model.loss != "logistic":
+    if proba and not model.has_probabilities:
         raise OptionError(
             f"--proba needs a logistic model, and this one's loss is {model.loss}; try --margins"
         )
     if zero_based is not None:
         model = replace(model, index_base=0 if zero_based else 1, index_base_assumed=False)
     warn_of_assumed_base(model, "if the data counts otherwise, say so with --zero-based or --one-based")
-    scorer, lines_of = Scorer(model), _formatter(model, proba, margins)
+    lines_of, target = _formatter(model, proba, margins), str(output or "-")
     # A progress line would be torn by predictions scrolling past it.
-    hidden = quiet or (output in (None, Path("-")) and is_terminal(sys.stdout))
-    with open_output(output) as file, Progress(f"Predicting {names_of(data)}", hidden) as progress:
-        for block in scorer.margins(data, offsets, threads, progress):
-            file.write("\n".join(lines_of(block)) + "\n")
-        file.flush()
-    for warning in scorer.warnings():
-        show_warning(warning)
+    hidden = quiet or (target == "-" and is_terminal(sys.stdout))
+    with nimsparse.atomic_write(target) as file, Progress(f"Predicting {names_of(data)}", hidden) as progress:
+        metrics = nimsparse.score_file(
+            model,
+            [str(path) for path in data],
+            offset=offsets and str(offsets),
+            on_margins=lambda block: file.write("\n".join(lines_of(block)) + "\n"),
+            n_threads=threads,
+            reading=progress.reading,
+        )
     if not quiet:
-        facts = scorer.facts()
+        facts = metric_facts(metrics)
         if model.classes is not None and (proba or (margins and len(model.classes) > 2)):
             facts.append(("Columns", " ".join(map(label_text, model.classes.tolist()))))
         show_facts(facts, sys.stderr)

@@ -67,6 +67,24 @@ def model_facts(model: "Model") -> list[tuple[str, str]]:
     ]
 
 
+def metric_facts(found: dict[str, Any]) -> list[tuple[str, str]]:
+    """What `nimsparse.score_file` found, for `show_facts`."""
+    facts = [("Rows", f"{found['rows']:,}")]
+    if "accuracy" in found:
+        facts = [
+            ("Accuracy", f"{found['accuracy']:.2%} ({found['correct']:,} of {counted(found['rows'], 'row')})")
+        ]
+    for key in ("log_loss", "mean_deviance", "mean_squared_error", "mean_absolute_error", "r_squared"):
+        if key in found:
+            facts.append((key.replace("_", " ").capitalize(), f"{found[key]:.6g}"))
+    if unknown := found.get("unknown_labels"):
+        effect = "counted as wrong" if "accuracy" in found else "so there is no accuracy"
+        facts.append(("Labels", f"{counted(unknown, 'row')} with a label that the model lacks, {effect}"))
+    if unseen := found["unseen_values"]:
+        facts.append(("Ignored", f"{counted(unseen, 'value')} of features unseen in training"))
+    return facts
+
+
 def show_json(value: Any) -> None:
     """One line of strict JSON on standard output; infinity and NaN become null."""
     print(json.dumps(_finite(value), allow_nan=False))

@@ -3,13 +3,11 @@
 import os
 import sys
 import textwrap
-import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, TextIO
 
 import typer
-
-from nimsparse.data.libsvm import diagnosis
+from rich.cells import cell_len
 
 # Above this, not every whole number is a float, so digits would be invented.
 LARGEST_EXACT_INTEGER = 2**53
@@ -27,7 +25,10 @@ def _columns(stream: TextIO) -> int:
 def printable(text: object) -> str:
     """`text` with line breaks, escape sequences and other control characters spelled out."""
     text = str(text)
-    return text if text.isprintable() else diagnosis.printable(text)
+    if text.isprintable():
+        return text
+    # Python holds a byte of a file name that it cannot decode as the surrogate U+DC00 plus that byte.
+    return "".join(c if c.isprintable() else ascii(c)[1:-1].replace(r"\udc", r"\x") for c in text)
 
 
 def styled(text: str, stream: TextIO, **style: Any) -> str:
@@ -73,22 +74,16 @@ def show_table(
     On a terminal, `tails(room)` gives text of at most that width to put after each row; it may be styled.
     """
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 
     def line(row: list[str]) -> str:
-        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         return "  ".join(cell + gaps[i] if i < left else gaps[i] + cell for i, cell in enumerate(row))
 
     print(styled(line(cells[0]).rstrip(), sys.stdout, bold=True))
     room = _columns(sys.stdout) - len(line(cells[0])) - 2
     for row, tail in zip(cells[1:], tails(room) if tails and room > 0 else [""] * len(rows), strict=True):
         print(f"{line(row)}  {tail}".rstrip())
-
-
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else not unicodedata.combining(c) for c in text)
 
 
 def label_text(label: object) -> str:

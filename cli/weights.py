@@ -4,6 +4,7 @@ import csv
 import math
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from nimsparse import OptionError
@@ -41,12 +42,10 @@ class Entry(NamedTuple):
 
 def weights(
     model_file: ModelFile,
-    top: Annotated[
-        int | None, option("--top", value="K", help="Only the K largest in size, for each class.")
-    ] = None,
-    as_csv: Annotated[bool, option("--csv", help="Write CSV, with every digit.")] = False,
+    top: Annotated[int | None, option("--top K", "Only the K largest in size, for each class.")] = None,
+    as_csv: Annotated[bool, option("--csv", "Write CSV, with every digit.")] = False,
     level: Annotated[
-        float, option("--level", value="P", help="Coverage of the intervals, for --std-errors models.")
+        float, option("--level P", "Coverage of the intervals, for --std-errors models.")
     ] = 0.95,
 ) -> None:
     """Show a model's non-zero weights, under the data file's indices."""
@@ -66,8 +65,6 @@ def weights(
 def _entries(model: "Model", top: int | None, level: float) -> Iterator[Entry]:
     import numpy as np
 
-    from nimsparse.model.linear import wald_intervals
-
     covariance = model.covariance
     table = np.column_stack([np.atleast_2d(model.weights), np.atleast_1d(model.intercept)])
     numbers = table[..., None]
@@ -75,7 +72,14 @@ def _entries(model: "Model", top: int | None, level: float) -> Iterator[Entry]:
         errors = np.zeros_like(table)
         errors[:, :-1] = covariance.coef_errors
         errors[:, -1] = 0 if covariance.intercept_error is None else covariance.intercept_error
-        numbers = np.dstack([table, errors, wald_intervals(table, errors, level)])
+        # Over the columns in use only: a hashed model's full width may not fit in memory.
+        packed = replace(model, columns=None, n_features=table.shape[1] - 1)
+        intervals = np.zeros((*table.shape, 2))
+        intervals[:, :-1], intervals[:, -1] = (
+            packed.confidence_intervals(level),
+            packed.intercept_interval(level),
+        )
+        numbers = np.dstack([table, errors, intervals])
     indices = model.used_columns + model.index_base
     labels = model.classes.tolist() if model.classes is not None and len(table) > 1 else [None]
     for label, row, row_numbers in zip(labels, table, numbers, strict=True):
@@ -122,10 +126,8 @@ def _bars(entries: list[Entry], room: int) -> list[str]:
     def bar(weight: float) -> str:
         length = math.floor(abs(weight) / largest * reach + 0.5)
         left, right = (length, 0) if weight < 0 else (0, length)
-        negative, positive = (
-            styled(block * left, sys.stdout, fg="red"),
-            styled(block * right, sys.stdout, fg="blue"),
-        )
+        negative = styled(block * left, sys.stdout, fg="red")
+        positive = styled(block * right, sys.stdout, fg="blue")
         return " " * (reach - left) + negative + styled(axis, sys.stdout, dim=True) + positive
 
     return [bar(entry.numbers[0]) if entry.has_bar else "" for entry in entries]

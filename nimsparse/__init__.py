@@ -2,10 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from nimsparse._utils.extras import MissingExtraError
 from nimsparse._utils.lazy import lazy_getattr
 from nimsparse.errors import (
     ConvergenceWarning,
     DataError,
+    InputWarning,
     MemoryLimitError,
     ModelFileError,
     OptionError,
@@ -14,46 +16,76 @@ from nimsparse.errors import (
 
 if TYPE_CHECKING:
     from nimsparse import solvers as solvers
+    from nimsparse._utils.atomic import atomic_write as atomic_write
+    from nimsparse.convergence.history import EpochRecord as EpochRecord
+    from nimsparse.data.features import Features as Features
     from nimsparse.data.libsvm.reader import iter_libsvm as iter_libsvm
     from nimsparse.data.libsvm.reader import read_libsvm as read_libsvm
+    from nimsparse.files import check_paths as check_paths
+    from nimsparse.files import read_row_numbers as read_row_numbers
     from nimsparse.finite_sum.minimize import minimize as minimize
+    from nimsparse.fitting.arrays import Plan as Plan
     from nimsparse.fitting.arrays import fit as fit
     from nimsparse.fitting.arrays import plan as plan
+    from nimsparse.fitting.options import loss_names as loss_names
+    from nimsparse.model.covariance import Covariance as Covariance
     from nimsparse.model.files import load_model as load_model
+    from nimsparse.model.liblinear import check_exportable as check_exportable
     from nimsparse.model.linear import Model as Model
     from nimsparse.model.report import Report as Report
+    from nimsparse.model.score_file import score_file as score_file
     from nimsparse.objective.losses.base import Loss as Loss
+    from nimsparse.objective.losses.registry import loss_named as loss_named
     from nimsparse.objective.losses.registry import register_loss as register_loss
     from nimsparse.objective.penalties.norm import Norm as Norm
+    from nimsparse.selection.cross_validation import CrossValidation as CrossValidation
     from nimsparse.selection.cross_validation import cross_validate as cross_validate
+    from nimsparse.selection.path import PenaltyPath as PenaltyPath
     from nimsparse.selection.path import fit_path as fit_path
     from nimsparse.streaming.fit_file import fit_file as fit_file
+    from nimsparse.streaming.request import DataFacts as DataFacts
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `nimsparse --help` does not wait for SciPy.
 _HOMES = {
-    "Loss": "objective.losses.base",
-    "Norm": "objective.penalties.norm",
-    "register_loss": "objective.losses.registry",
+    "atomic_write": "_utils.atomic",
+    "EpochRecord": "convergence.history",
+    "Features": "data.features",
+    "iter_libsvm": "data.libsvm.reader",
+    "read_libsvm": "data.libsvm.reader",
+    "check_paths": "files",
+    "read_row_numbers": "files",
+    "minimize": "finite_sum.minimize",
+    "Plan": "fitting.arrays",
+    "fit": "fitting.arrays",
+    "plan": "fitting.arrays",
+    "loss_names": "fitting.options",
+    "Covariance": "model.covariance",
+    "load_model": "model.files",
+    "check_exportable": "model.liblinear",
     "Model": "model.linear",
     "Report": "model.report",
+    "score_file": "model.score_file",
+    "Loss": "objective.losses.base",
+    "loss_named": "objective.losses.registry",
+    "register_loss": "objective.losses.registry",
+    "Norm": "objective.penalties.norm",
+    "CrossValidation": "selection.cross_validation",
     "cross_validate": "selection.cross_validation",
-    "fit": "fitting",
-    "fit_file": "streaming.fit_file",
+    "PenaltyPath": "selection.path",
     "fit_path": "selection.path",
-    "iter_libsvm": "data.libsvm",
-    "load_model": "model.files",
-    "minimize": "finite_sum.minimize",
-    "plan": "fitting",
-    "read_libsvm": "data.libsvm",
+    "fit_file": "streaming.fit_file",
+    "DataFacts": "streaming.request",
 }
 _SUBPACKAGES = ("distributed", "sklearn", "solvers")
 
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "InputWarning",
     "MemoryLimitError",
+    "MissingExtraError",
     "ModelFileError",
     "OptionError",
     "SeparationWarning",

@@ -23,11 +23,14 @@ def option(name: str, *value: object) -> str:
     return f"{_OPEN}{name}{_VALUE}{''.join(map(repr, value))}{_CLOSE}"
 
 
-def _as_keyword(name: str, value: str | None) -> str:
-    return name if value is None else f"{name}={value}"
+def as_keyword(name: str, value: str | None) -> str:
+    """The `Spelling` of Python's keyword arguments. ``option("y", 3)`` stands for the target of row 3."""
+    if value is None:
+        return name
+    return f"y[{value}]" if name == "y" else f"{name}={value}"
 
 
-def worded(message: object, spelling: Spelling = _as_keyword) -> str:
+def worded(message: object, spelling: Spelling = as_keyword) -> str:
     """The text of an error, warning or message, with its options spelled for Python or another front end."""
     text, *mentions = getattr(message, "template", str(message)).split(_OPEN)
     for mention in mentions:
@@ -51,33 +54,118 @@ class _NamesOptions(Exception):
         """The names of the options that the message mentions."""
         return tuple(mention.partition(_VALUE)[0] for mention in self.template.split(_OPEN)[1:])
 
+    def worded(self, spelling: Spelling) -> str:
+        """The message for a front end that has its own names for the options.
+
+        Parameters
+        ----------
+        spelling : callable
+            Given an option's name, and the `repr` of a value or None, returns the text for them.
+
+        Returns
+        -------
+        str
+        """
+        return worded(self, spelling)
+
 
 class DataError(_NamesOptions, ValueError):
-    """The rows, labels, weights or offsets cannot be used; the message names the place and the cause."""
+    """The rows, labels, weights or offsets cannot be used; the message names the place and the cause.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> try:
+    ...     nimsparse.fit([[0], [1]], ["a", "a"])
+    ... except nimsparse.DataError as error:
+    ...     print(error)
+    the data holds only one class, 'a'; a classifier needs at least two
+    """
 
 
 class OptionError(_NamesOptions, ValueError):
-    """An option is out of range, or the chosen solver cannot solve the problem."""
+    """An option is out of range, or the chosen solver cannot solve the problem.
+
+    Like every error and warning here, it lists the `options` that it mentions, and can be `worded` for
+    another front end.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> try:
+    ...     nimsparse.fit([[0], [1]], [0, 1], tol=-1)
+    ... except nimsparse.OptionError as error:
+    ...     print(error.options, error.worded(lambda name, value: name.upper()))
+    ('tol',) TOL must be a finite number of at least 0; got -1
+    """
 
 
 class ModelFileError(_NamesOptions, ValueError):
-    """A model file is damaged or too new, or its format cannot hold the model."""
+    """A model file is damaged or too new, or its format cannot hold the model.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> try:
+    ...     nimsparse.load_model("/dev/null")
+    ... except nimsparse.ModelFileError as error:
+    ...     print(error)
+    /dev/null: the model file is empty
+    """
 
 
 class MemoryLimitError(_NamesOptions, MemoryError, ValueError):
-    """The work would not fit in memory; the message gives the size."""
+    """The work would not fit in memory; the message gives the size.
+
+    Examples
+    --------
+    >>> import numpy as np, nimsparse
+    >>> wide = nimsparse.Model("squared", 2**50, np.array([7]), np.array([1.0]), 0.0)
+    >>> try:
+    ...     wide.coef
+    ... except nimsparse.MemoryLimitError:
+    ...     print(wide.sparse_coef.nnz)
+    1
+    """
 
 
 class ConvergenceWarning(_NamesOptions, UserWarning):
-    """The fit stopped before its answer was proven; the message says what to try."""
+    """The fit stopped before its answer was proven; the message says what to try.
+
+    Examples
+    --------
+    >>> import warnings, nimsparse
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = nimsparse.fit([[0], [1], [2]], [0, 1, 1], solver="sgd", max_epochs=1)
+    >>> caught[0].category is nimsparse.ConvergenceWarning
+    True
+    """
 
 
 class SeparationWarning(_NamesOptions, UserWarning):
-    """Some unpenalised weights have no finite optimum; the message names their features."""
+    """Some unpenalised weights have no finite optimum; the message names their features.
+
+    Examples
+    --------
+    >>> import warnings, nimsparse
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = nimsparse.fit([[0], [0], [1]], [0, 1, 1], l2=0)
+    >>> caught[0].category is nimsparse.SeparationWarning
+    True
+    """
 
 
 class InputWarning(_NamesOptions, UserWarning):
-    """An option was ignored or an assumption made; the result may not be what was meant."""
+    """An option was ignored or an assumption made; the result may not be what was meant.
+
+    Examples
+    --------
+    >>> import warnings, nimsparse
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     model = nimsparse.fit([[0], [1]], [0, 1], norm=1)  # a norm without a radius
+    >>> caught[0].category is nimsparse.InputWarning
+    True
+    """
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:

@@ -16,10 +16,27 @@ DRAFT_NAME_CHARACTERS = 50
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str], mode: str = "w") -> Iterator[IO[Any]]:
-    """Yield a draft beside `path` ("w" for UTF-8 text, or "wb"), and rename it over `path` on success.
+    """Open a draft beside `path`, and rename it over `path` only if the block succeeds.
 
     Symbolic links are followed and an old file's permissions kept. Pipes, devices and open streams
-    ('-' is standard output) are written directly.
+    are written directly.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file; '-' is standard output.
+    mode : {'w', 'wb'}, default 'w'
+        UTF-8 text, or bytes.
+
+    Yields
+    ------
+    file object
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> with nimsparse.atomic_write("labels.txt") as file:
+    ...     print("yes", file=file)
     """
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     check_writable(path)

@@ -20,9 +20,9 @@ def require_number(
     """A finite number from `least` (or with `above`, beyond it) to `most`."""
     valid = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
     if not (valid and least <= value <= most and abs(value) < np.inf and not (above and value == least)):
-        limits = f"{'above' if above else 'of at least'} {least:g}" + f" and at most {most:g}" * (
-            most < np.inf
-        )
+        limits = f"{'above' if above else 'of at least'} {least:g}"
+        if most < np.inf:
+            limits += f" and at most {most:g}"
         raise OptionError(
             f"{option(name)} must be a {'whole' if whole else 'finite'} number {limits}; got {value!r}"
         )

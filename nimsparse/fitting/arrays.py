@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import drop_unused
+from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.validation import checked_matrix, checked_vector
@@ -38,7 +39,8 @@ def memory_rows(
     if offset is not None:
         offset = checked_vector(offset, "offset", n_rows, weights=sample_weight)
     X, columns = drop_unused(X)
-    return MemoryRows(Block(X, targets, sample_weight, offset), n_features, columns, index_base), coding
+    features = Features(n_features, columns, index_base)
+    return MemoryRows(Block(X, targets, sample_weight, offset), features), coding
 
 
 def fit_rows(
@@ -48,7 +50,7 @@ def fit_rows(
     checkpoint: Callable[[Model], object] | None = None,
     started: float | None = None,
 ) -> Model:
-    """Fit rows from any source, within `threads`."""
+    """Fit rows from any source. Call it inside a `threads` block."""
     started = time.perf_counter() if started is None else started
     fit_problem = FitProblem(rows, options, coding)
     l1, l2 = options.strengths(fit_problem.total_weight)

@@ -15,7 +15,7 @@ from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import OptionError, option, warn
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import thread_count
-from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.losses.registry import LOSSES, loss_named
 from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.registry import solver_class
@@ -157,21 +157,23 @@ class FitOptions:
 
     def _ignore(self, name: str, default: Any, reason: str) -> None:
         """Put the default back, so that copies of these options do not warn again."""
-        warn(f"{name} is ignored {reason}")
+        warn(f"{option(name)} is ignored {reason}")
         object.__setattr__(self, name, default)
 
     def _check_loss(self) -> None:
         loss = loss_named(self.loss)
         if self.class_weight is not None and not loss.classifies:
-            raise OptionError(f"class_weight needs a classification loss, not {self.loss!r}")
+            raise OptionError(f"{option('class_weight')} needs a classification loss, not {self.loss!r}")
         if self.multi_class is not None:
             require_choice("multi_class", self.multi_class, ("multinomial", "ovr"))
             if self.multi_class == "multinomial" and not loss.has_probabilities:
-                raise OptionError(f"multi_class='multinomial' needs the logistic loss, not {self.loss!r}")
+                raise OptionError(
+                    f"{option('multi_class', 'multinomial')} needs the logistic loss, not {self.loss!r}"
+                )
             if not loss.classifies:
                 self._ignore("multi_class", None, f"by the {self.loss} loss, which has no classes")
         if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise OptionError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
+            raise OptionError(f"{option('fit_intercept')} must be True or False; got {self.fit_intercept!r}")
         if not isinstance(self.covariance, bool):
             require_choice("covariance", self.covariance, ("plain", "sandwich"))
 
@@ -180,7 +182,9 @@ class FitOptions:
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name))
                 if self.C is not None or self.l1_ratio is not None:
-                    raise OptionError(f"give {name}, or C with l1_ratio, but not both")
+                    raise OptionError(
+                        f"give {option(name)}, or {option('C')} with {option('l1_ratio')}, but not both"
+                    )
         if self.l1_norm is not None:
             if not isinstance(self.l1_norm, Norm):
                 raise OptionError(f"{option('l1_norm')} must be a nimsparse.Norm; got {self.l1_norm!r}")
@@ -192,20 +196,21 @@ class FitOptions:
         if self.l1_ratio is not None:
             require_number("l1_ratio", self.l1_ratio, 0, 1)
         if isinstance(self.norm, bool) or self.norm not in (1, 2, np.inf):
-            raise OptionError(f"norm must be 1, 2 or numpy.inf; got {self.norm!r}")
+            raise OptionError(f"{option('norm')} must be 1, 2 or inf; got {self.norm!r}")
         if self.radius is not None:
             require_number("radius", self.radius, above=True)
             if self.bounds is not None:
                 raise OptionError(
-                    "the weights can be held to a ball (radius) or a box (bounds), but not both"
+                    f"the weights can be held to a ball ({option('radius')}) or a box ({option('bounds')}),"
+                    " but not both"
                 )
         elif self.norm != 2:
-            self._ignore("norm", 2, "without a radius")
+            self._ignore("norm", 2, f"without {option('radius')}")
         if isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
             lower, upper = self.bounds
             if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and upper < lower:
                 raise OptionError(
-                    "the bounds leave no value for any weight: "
+                    f"the {option('bounds')} leave no value for any weight: "
                     f"the lower bound {float(lower):g} is above the upper bound {float(upper):g}"
                 )
 
@@ -215,7 +220,7 @@ class FitOptions:
                 solver_class(self.solver)
         elif not isinstance(self.solver, Solver):
             raise OptionError(
-                f"solver must be a name or an object such as solvers.NIM(); got {self.solver!r}"
+                f"{option('solver')} must be a name or an object such as solvers.NIM(); got {self.solver!r}"
             )
         require_number("tol", self.tol)
         require_number("seed", self.seed, whole=True)
@@ -224,10 +229,12 @@ class FitOptions:
         if self.n_threads is not None:
             thread_count(self.n_threads)
         if self.warm_start is not None and not isinstance(self.warm_start, Model):
-            raise OptionError(f"warm_start must be an earlier Model; got {type(self.warm_start).__name__}")
+            raise OptionError(
+                f"{option('warm_start')} must be an earlier Model; got {type(self.warm_start).__name__}"
+            )
         for name in ("callback", "progress"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
-                raise OptionError(f"{name} must be a function; got {getattr(self, name)!r}")
+                raise OptionError(f"{option(name)} must be a function; got {getattr(self, name)!r}")
 
     def strengths(self, total_weight: float) -> tuple[float, float]:
         """l1 and l2, with the defaults filled in."""
@@ -235,8 +242,7 @@ class FitOptions:
             return float(self.l1 or 0), float(self.l2 or 0)
         if self.radius is not None and self.C is None and self.l1_ratio is None:
             return 0.0, 0.0
-        strength, ratio = 1 / ((self.C or 1.0) * total_weight), float(self.l1_ratio or 0)
-        return strength * ratio, strength * (1 - ratio)
+        return strengths_from_C(self.C or 1.0, self.l1_ratio or 0.0, total_weight)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -263,6 +269,32 @@ class FitOptions:
         elif self.class_weight is not None:
             settings["class_weight"] = self.class_weight
         return settings
+
+
+def split_strength(strength: float, l1_ratio: float) -> tuple[float, float]:
+    """l1 and l2, where l1 takes this fraction of the strength."""
+    return float(strength) * float(l1_ratio), float(strength) * (1 - float(l1_ratio))
+
+
+def strengths_from_C(C: float, l1_ratio: float, total_weight: float) -> tuple[float, float]:
+    """l1 and l2 of the objective C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2."""
+    return split_strength(1 / (float(C) * total_weight), l1_ratio)
+
+
+def loss_names() -> list[str]:
+    """List the losses that ``loss=`` takes, those given to `register_loss` included.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> "poisson" in nimsparse.loss_names()
+    True
+    """
+    return list(LOSSES)
 
 
 def with_fit_options(function: Function) -> Function:

@@ -1,14 +1,12 @@
-"""Save a model in a named format, and load one whatever its format."""
+"""Load a model, whatever its format."""
 
 import codecs
 import os
 import re
 
-import numpy as np
-
 from nimsparse._utils.streams import open_input
 from nimsparse.data.libsvm.text_source import source_name
-from nimsparse.errors import MemoryLimitError, ModelFileError, OptionError
+from nimsparse.errors import MemoryLimitError, ModelFileError
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.linear import Model
 
@@ -17,27 +15,40 @@ HEAD_BYTES = 4096
 LIBSVM_ROW = re.compile(rb"^\S+[ \t]+\w+:\S", re.MULTILINE)
 
 
-def save_model(model: Model, path: str | os.PathLike[str], format: str = "json") -> None:
-    writers = {"json": json_format.write, "liblinear": liblinear.write}
-    if format not in writers:
-        raise OptionError(f"format must be 'json' or 'liblinear'; got {format!r}")
-    if not (np.isfinite(model.weights).all() and np.isfinite(model.intercept).all()):
-        raise ModelFileError("a model with NaN or infinite weights cannot be saved")
-    writers[format](model, path)
-
-
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model written by `Model.save` or by LIBLINEAR; '-' is standard input. No code in it is ever run."""
+    """Read a model written by `Model.save` or by LIBLINEAR. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file; '-' is standard input.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ModelFileError
+        The file is damaged, too new, or no model at all.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0], [1]], ["no", "yes"]).save("model.json")
+    >>> nimsparse.load_model("model.json").classes.tolist()
+    ['no', 'yes']
+    """
     with open_input(path) as file:
         head = file.read(HEAD_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
         try:
             if head.startswith(b"{"):
-                return json_format.parse(head + file.read())
+                return Model(**vars(json_format.parse(head + file.read())))
             if head.startswith(liblinear.HEADER_WORDS):
-                return liblinear.parse(head + file.read())
+                return Model(**vars(liblinear.parse(head + file.read())))
             raise ModelFileError(_what_it_is(head))
         except (ModelFileError, MemoryLimitError) as error:
-            raise type(error)(f"{source_name(path)}: {error}") from None
+            raise type(error)(f"{source_name(path)}: {error.template}") from None
 
 
 def _what_it_is(head: bytes) -> str:

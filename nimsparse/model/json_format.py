@@ -12,14 +12,13 @@ from nimsparse._utils.atomic import atomic_write
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import ModelFileError, OptionError
 from nimsparse.model.covariance import Covariance
+from nimsparse.model.fields import ModelFields, loss_of
 from nimsparse.model.json_fields import NOTHING, damaged, decode, plain, take, take_array, take_float
-from nimsparse.model.linear import Model, loss_of
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
 
 FORMAT_NAME = "nimsparse-model"
 FORMAT_VERSION = 1
-# 'hinge', 'crammer_singer' and 'absolute' come only from LIBLINEAR's files.
 # A 300 x 300 covariance is 2 MB of text; a larger one is left out, and its standard errors kept.
 COVARIANCE_ENTRY_LIMIT = 300 * 300
 LARGEST_INDEX = 2**63 - 1
@@ -34,7 +33,7 @@ LABEL_TYPES: dict[str, set[type]] = {
 }
 
 
-def write(model: Model, path: str | os.PathLike[str]) -> None:
+def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
     indices = model.used_columns + model.index_base
     weights = np.atleast_2d(model.weights)
     document = {
@@ -62,7 +61,7 @@ def write(model: Model, path: str | os.PathLike[str]) -> None:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def parse(text: bytes) -> Model:
+def parse(text: bytes) -> ModelFields:
     document = decode(text)
     _check_version(document)
     loss = take(document, "loss", str)
@@ -86,7 +85,7 @@ def parse(text: bytes) -> Model:
     settings = take(document, "settings", dict)
     plain(settings)  # refuses what could not be saved again
     weights = weights if many else weights[0]
-    return Model(
+    return ModelFields(
         loss=loss,
         n_features=n_features,
         columns=None if len(columns) == n_features else columns,

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.atomic import atomic_write
-from nimsparse.errors import ModelFileError, warn
+from nimsparse.errors import ModelFileError, option, warn
+from nimsparse.model.fields import ModelFields, loss_of
 from nimsparse.model.json_fields import damaged
-from nimsparse.model.linear import Model
 
 HEADER_WORDS = (b"solver_type", b"nr_class", b"label", b"nr_feature", b"bias", b"rho")
 # The first name listed for a loss is the one that an export borrows.
@@ -42,7 +42,27 @@ ZERO_ROWS_AT_ONCE = 4096
 
 
 def check_exportable(loss: str, labels: NDArray[Any] | None = None, n_features: int = 0) -> None:
-    """Refuse a model that the format cannot hold. `labels` are its classes, None for regression."""
+    """Refuse a model that LIBLINEAR's format cannot hold, before the work of fitting it.
+
+    Parameters
+    ----------
+    loss : str
+        The model's loss.
+    labels : ndarray, optional
+        Its classes; None for regression, or if they are not known yet.
+    n_features : int, default 0
+        Its width.
+
+    Raises
+    ------
+    ModelFileError
+        As ``Model.save(path, "liblinear")`` would.
+
+    Examples
+    --------
+    >>> import numpy as np, nimsparse
+    >>> nimsparse.check_exportable("logistic", np.array([-1, 1]), 1000)
+    """
     advice = "save the model as JSON"
     if loss not in SOLVER_LOSSES.values():
         raise ModelFileError(
@@ -60,11 +80,11 @@ def check_exportable(loss: str, labels: NDArray[Any] | None = None, n_features: 
         )
 
 
-def write(model: Model, path: str | os.PathLike[str]) -> None:
+def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
     check_exportable(model.loss, model.classes, model.n_features)
     labels, rows = _in_file_order(model)
     has_bias = bool(model.settings.get("fit_intercept") or rows[-1].any())
-    softmax = model.loss == "logistic" and model.weights.ndim == 2 and model.multi_class != "ovr"
+    softmax = loss_of(model.loss).has_probabilities and model.weights.ndim == 2 and model.multi_class != "ovr"
     _warn_of_losses(model, softmax)
     with atomic_write(path) as file:
         file.write(f"solver_type {_solver_name(model)}\nnr_class {len(labels) or 2}\n")
@@ -81,7 +101,7 @@ def write(model: Model, path: str | os.PathLike[str]) -> None:
         file.writelines(f"{note}\n" for note, holds in notes.items() if holds)
 
 
-def _solver_name(model: Model) -> str:
+def _solver_name(model: ModelFields) -> str:
     names = [name for name, loss in SOLVER_LOSSES.items() if loss == model.loss]
     if model.settings.get("liblinear_solver") in names:
         return model.settings["liblinear_solver"]
@@ -89,7 +109,7 @@ def _solver_name(model: Model) -> str:
     return next((name for name in names if pure_l1 and name.startswith("L1R")), names[0])
 
 
-def _in_file_order(model: Model) -> tuple[list[int], Floats]:
+def _in_file_order(model: ModelFields) -> tuple[list[int], Floats]:
     """The label line, and a row of weights for each used column and then for the intercept."""
     rows = np.vstack([np.atleast_2d(model.weights).T, np.atleast_1d(model.intercept)])
     if model.classes is None:
@@ -116,11 +136,11 @@ def _write_rows(file: IO[str], positions: list[int], rows: Floats, has_bias: boo
         written = position + 1
 
 
-def _warn_of_losses(model: Model, softmax: bool) -> None:
+def _warn_of_losses(model: ModelFields, softmax: bool) -> None:
     if softmax:
         warn(
             "LIBLINEAR has no softmax: it will predict this multinomial model's labels exactly, but other "
-            "probabilities; fit one-vs-rest ('ovr') if they must agree"
+            f"probabilities; fit with {option('multi_class', 'ovr')} if they must agree"
         )
     if model.index_base == 0:
         warn("LIBLINEAR counts features from 1 and this model from 0: add 1 to each index in its data files")
@@ -132,7 +152,7 @@ def _warn_of_losses(model: Model, softmax: bool) -> None:
         warn("LIBLINEAR's labels are integers: False and True become 0 and 1")
 
 
-def parse(text: bytes) -> Model:
+def parse(text: bytes) -> ModelFields:
     words = iter(text.split())
     header = _read_header(words)
     solver, n_features, bias = header["solver_type"], header["nr_feature"], header["bias"]
@@ -154,7 +174,7 @@ def parse(text: bytes) -> Model:
     notes = {word.decode("latin-1") for word in rest[count:]}
     joint = solver == "MCSVM_CS" or NOTE_MULTINOMIAL in notes
     settings = {"loss": SOLVER_LOSSES[solver], "fit_intercept": bias >= 0, "liblinear_solver": solver}
-    return Model(
+    return ModelFields(
         loss=SOLVER_LOSSES[solver],
         n_features=n_features,
         columns=None,

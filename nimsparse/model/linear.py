@@ -1,7 +1,6 @@
 """A fitted linear model and its predictions."""
 
 import os
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,51 +9,64 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from nimsparse._utils.arrays import Floats, Mask
+from nimsparse._utils.checks import require_choice
+from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.validation import checked_matrix
-from nimsparse.errors import DataError, OptionError, warn
+from nimsparse.errors import DataError, ModelFileError, OptionError, option, warn
+from nimsparse.model import json_format, liblinear
 from nimsparse.model.covariance import Covariance
-from nimsparse.model.report import Report
+from nimsparse.model.fields import ModelFields, loss_of
 from nimsparse.native.machine import require_memory
-from nimsparse.objective.losses.base import LogLinkLoss, Loss
-from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.losses.base import LogLinkLoss
 
 # Prediction spreads weights over all columns up to this many numbers (32 MB); beyond, it searches `columns`.
 DENSE_TABLE_LIMIT = 1 << 22
-PREDICTS_LIKE = {"hinge": "squared_hinge", "crammer_singer": "squared_hinge", "absolute": "squared"}
-NOT_GIVEN = -1
+WRITERS = {"json": json_format.write, "liblinear": liblinear.write}
 
 
-@dataclass(eq=False, repr=False)
-class Model:
-    """Weights for the m columns that training used, out of `n_features`; every other column has weight zero.
+class Model(ModelFields):
+    """A fitted linear model, as `fit` and `load_model` return it.
 
-    Regression and two classes have `weights` of shape (m,) and a float `intercept`; a positive margin
-    means `classes[1]`. K > 2 classes have shapes (K, m) and (K,).
+    It keeps weights for the m columns that training used; every other column has weight zero.
+    `coef` spreads them over all the columns.
+
+    Attributes
+    ----------
+    loss : str
+        The loss, as ``loss=`` spells it.
+    n_features : int
+        The width of the training data.
+    columns : ndarray of shape (m,) or None
+        The columns in use, sorted and counted from zero; None means all.
+    weights : ndarray of shape (m,) or (K, m)
+        A row for each class if there are K > 2. With two classes a positive margin means ``classes[1]``.
+    intercept : float or ndarray of shape (K,)
+        Added to every margin.
+    classes : ndarray or None
+        The sorted labels; None for regression.
+    multi_class : {'multinomial', 'ovr'} or None
+        How more than two classes were fitted.
+    index_base : int
+        The index that the training file gave to column 0. If it is not given, 0 is assumed.
+    settings : dict
+        The problem that was solved: its penalty, constraints and tolerance.
+    report : Report or None
+        How the fit went; None for a model from a LIBLINEAR file.
+    covariance : Covariance or None
+        The standard errors, if the fit was asked to keep them.
+    tie_order : list of int or None
+        Positions in `classes`, the winner of a tie first; None is their own order. Set by LIBLINEAR files.
+    index_base_assumed : bool
+        Nothing told the model its `index_base`, so a file's features may be matched to the wrong weights.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> model = nimsparse.fit([[0], [1], [2]], [1, 3, 5], loss="squared", l2=0)
+    >>> model.coef.round(6).tolist(), round(model.intercept, 6)
+    ([2.0], 1.0)
     """
-
-    loss: str
-    n_features: int
-    columns: NDArray[np.int64] | None
-    """Sorted, counted from zero; None means all."""
-    weights: Floats
-    intercept: Any
-    classes: NDArray[Any] | None = None
-    multi_class: str | None = None
-    """'multinomial' or 'ovr' for more than two classes."""
-    index_base: int = NOT_GIVEN
-    """The index that the training file gave to column 0. If it is not given, 0 is assumed."""
-    settings: dict[str, Any] = field(default_factory=dict)
-    report: Report | None = None
-    covariance: Covariance | None = None
-    tie_order: list[int] | None = None
-    """Positions in `classes`, the winner of a tie first; None is their own order. Set by LIBLINEAR files."""
-    index_base_assumed: bool = False
-    """Nothing told the model its `index_base`, so a file's features may be matched to the wrong weights."""
-
-    def __post_init__(self) -> None:
-        if self.index_base == NOT_GIVEN:
-            self.index_base, self.index_base_assumed = 0, True
 
     def __repr__(self) -> str:
         classes = "" if self.classes is None else f", {len(self.classes)} classes"
@@ -65,9 +77,14 @@ class Model:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # without the cached arrays
 
     @property
-    def used_columns(self) -> NDArray[np.int64]:
-        """The column of each entry of `weights`: `columns`, with None spelled out."""
-        return np.arange(self.n_features, dtype=np.int64) if self.columns is None else self.columns
+    def features(self) -> Features:
+        """The width, the columns in use, and the index base if it is known."""
+        return Features(self.n_features, self.columns, None if self.index_base_assumed else self.index_base)
+
+    @property
+    def has_probabilities(self) -> bool:
+        """Whether `predict_proba` is defined for the model's loss."""
+        return loss_of(self.loss).has_probabilities
 
     @cached_property
     def coef(self) -> Floats:
@@ -88,20 +105,74 @@ class Model:
 
     @property
     def intercept_std_error(self) -> float | Floats | None:
+        """Shaped like `intercept`; None without `covariance`."""
         return None if self.covariance is None else self.covariance.intercept_error
 
     def confidence_intervals(self, level: float = 0.95) -> Floats:
-        """Normal (Wald) intervals for `coef`; a last axis holds the low and high ends."""
+        """Normal (Wald) intervals for `coef`, from a fit with ``covariance=True``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that an interval covers the true value.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `coef`, with a last axis for the low and high ends.
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"], l2=0, covariance=True)
+        >>> model.confidence_intervals(0.9).round(1).tolist()
+        [[-0.9, 2.7]]
+        """
         return wald_intervals(self.coef, self._spread(self._kept_covariance().coef_errors, np.nan), level)
 
     def intercept_interval(self, level: float = 0.95) -> Floats:
+        """The normal (Wald) interval for `intercept`, from a fit with ``covariance=True``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that an interval covers the true value.
+
+        Returns
+        -------
+        ndarray
+            Shaped like `intercept`, with a last axis for the low and high ends.
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"], l2=0, covariance=True)
+        >>> model.intercept_interval().shape
+        (2,)
+        """
         error = self._kept_covariance().intercept_error
         return wald_intervals(self.intercept, 0.0 if error is None else error, level)
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Floats:
-        """The margins X w + b + offset, (n,) or (n, K).
+        """The margins X w + b + offset.
 
-        A sparse X may be narrower or wider than the training data; a dense one must be as wide.
+        Parameters
+        ----------
+        X : array-like or sparse matrix
+            A sparse X may be narrower or wider than the training data; a dense one must be as wide.
+        offset : array-like, optional
+            One number, one for each row, or one for each margin.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, K)
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> (model.decision_function([[0], [3]]) > 0).tolist()
+        [False, True]
         """
         self._warn_of_mismatches(X, offset)
         X = checked_matrix(X)
@@ -118,21 +189,91 @@ class Model:
         return margins
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> NDArray[Any]:
-        """The label of each row, or for regression its mean."""
+        """The label of each row, or for regression its mean.
+
+        Parameters
+        ----------
+        X, offset : array-like
+            As for `decision_function`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.predict([[0], [3]]).tolist()
+        ['no', 'yes']
+        """
         return self.predict_from_margins(self.decision_function(X, offset))
 
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> Floats:
-        """An (n, K) array whose columns follow `classes`. Only the logistic loss has probabilities."""
+        """Each class's probability, if the model `has_probabilities`.
+
+        Parameters
+        ----------
+        X, offset : array-like
+            As for `decision_function`.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+            The columns follow `classes`.
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.predict_proba([[1.5]]).round(3).tolist()
+        [[0.5, 0.5]]
+        """
         return np.exp(self.log_proba_from_margins(self.decision_function(X, offset)))
 
     def predict_from_margins(self, margins: Floats) -> NDArray[Any]:
+        """`predict`, for margins that are already known.
+
+        Parameters
+        ----------
+        margins : ndarray
+            As `decision_function` returns them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.predict_from_margins(model.decision_function([[3]])).tolist()
+        ['yes']
+        """
         if self.classes is None:
             with np.errstate(over="ignore"):
                 return loss_of(self.loss).inverse_link(margins)
         return self.classes[self.class_positions(margins)]
 
     def class_positions(self, margins: Floats) -> NDArray[np.intp]:
-        """For each row, where its predicted label is in `classes`."""
+        """For each row, where its predicted label is in `classes`.
+
+        Parameters
+        ----------
+        margins : ndarray
+            As `decision_function` returns them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.class_positions(model.decision_function([[3]])).tolist()
+        [1]
+        """
         if margins.ndim == 1:
             return (margins >= 0 if self.tie_order == [1, 0] else margins > 0).astype(np.intp)
         if self.tie_order is None:
@@ -140,29 +281,81 @@ class Model:
         return np.array(self.tie_order)[margins[:, self.tie_order].argmax(axis=1)]
 
     def log_proba_from_margins(self, margins: Floats) -> Floats:
-        if not loss_of(self.loss).has_probabilities:
+        """The logarithm of `predict_proba`, for margins that are already known.
+
+        Parameters
+        ----------
+        margins : ndarray
+            As `decision_function` returns them.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes)
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.log_proba_from_margins(model.decision_function([[1.5]])).round(2).tolist()
+        [[-0.69, -0.69]]
+        """
+        if not self.has_probabilities:
             raise OptionError(f"only the logistic loss gives probabilities; this model's is {self.loss}")
         if margins.ndim == 1:
             return -np.logaddexp(0.0, np.column_stack([margins, -margins]))
+        from scipy.special import log_softmax  # slow to import, and two classes do without it
+
         # One-vs-rest divides each class's own probability by their sum.
-        scores = -np.logaddexp(0.0, -margins) if self.multi_class == "ovr" else margins
-        scores = scores - scores.max(axis=1, keepdims=True)
-        return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
+        return log_softmax(-np.logaddexp(0.0, -margins) if self.multi_class == "ovr" else margins, axis=1)
 
     def count_unseen(self, X: Any) -> int:
-        """How many non-zero values of X lie in columns that training never used, and so count for nothing."""
+        """Count the non-zero values in columns that training never used, which predictions ignore.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix
+            Rows of any width.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.count_unseen([[1, 5]])
+        1
+        """
         X = sparse.csr_array(checked_matrix(X))
         return int(np.count_nonzero(X.data[self._slots(X.indices) == self.weights.shape[-1]]))
 
     def save(self, path: str | os.PathLike[str], format: str = "json") -> None:
-        """Write the model as 'json' or 'liblinear'; '-' is standard output. A failure leaves an old file whole."""
-        from nimsparse.model.files import save_model  # the formats import this module
+        """Write the model to a file that `load_model` reads. A failure leaves an old file whole.
 
-        save_model(self, path, format)
+        Parameters
+        ----------
+        path : str or path-like
+            The file; '-' is standard output.
+        format : {'json', 'liblinear'}, default 'json'
+            Only JSON holds every model, with its report.
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> model = nimsparse.fit([[0], [1], [2], [3]], ["no", "yes", "no", "yes"])
+        >>> model.save("model.json")
+        """
+        require_choice("format", format, WRITERS)
+        if not (np.isfinite(self.weights).all() and np.isfinite(self.intercept).all()):
+            raise ModelFileError("a model with NaN or infinite weights cannot be saved")
+        WRITERS[format](self, path)
 
     def _warn_of_mismatches(self, X: Any, offset: ArrayLike | None) -> None:
         if offset is None and self.settings.get("offset"):
-            warn("the model was fitted with offsets, and none are given (offset=); taking them as 0")
+            warn(
+                f"the model was fitted with offsets, and none are given ({option('offset')}); taking them as 0"
+            )
         if not self.index_base_assumed and index_base_of(X) not in (None, self.index_base):
             warn(
                 f"X's first column is its file's index {X.index_base}, but the model's is index {self.index_base}, "
@@ -172,7 +365,7 @@ class Model:
 
     def _kept_covariance(self) -> Covariance:
         if self.covariance is None:
-            raise OptionError("this model has no standard errors; fit it with covariance=True")
+            raise OptionError(f"this model has no standard errors; fit it with {option('covariance', True)}")
         return self.covariance
 
     def _spread(self, packed: Floats, fill: float) -> Floats:
@@ -218,11 +411,6 @@ class Model:
         return slots
 
 
-def loss_of(spec: str) -> Loss:
-    """A model's loss, or for one that only LIBLINEAR fits, a loss that predicts in the same way."""
-    return loss_named(PREDICTS_LIKE.get(spec, spec))
-
-
 def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Floats:
     """Normal intervals that cover with probability `level`; a last axis holds the two ends.
 
@@ -231,9 +419,9 @@ def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Flo
     from statistics import NormalDist
 
     if not 0 < level < 1:
-        raise OptionError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
-    reach = -NormalDist().inv_cdf((1 - level) / 2) * np.asarray(errors, dtype=np.float64)
-    return np.stack([np.asarray(estimates) - reach, np.asarray(estimates) + reach], axis=-1)
+        raise OptionError(f"{option('level')} must lie between 0 and 1, such as 0.95; got {level!r}")
+    half_width = -NormalDist().inv_cdf((1 - level) / 2) * np.asarray(errors, dtype=np.float64)
+    return np.stack([np.asarray(estimates) - half_width, np.asarray(estimates) + half_width], axis=-1)
 
 
 def usable_offsets(offset: Floats, loss: str) -> Mask:

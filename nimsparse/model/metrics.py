@@ -1,14 +1,17 @@
 """How well a model predicts held-out rows."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse._utils.checks import require_choice
 from nimsparse.data.blocks import Block
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, option
+from nimsparse.model.fields import loss_of
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.losses.registry import loss_named
@@ -19,23 +22,25 @@ class Score:
     name: str
     title: str
     suits: Callable[[Loss], bool]
-    measure: Callable[[Model, Floats, Block], float]
-    """Of a model, its margins and the rows, whose class labels are positions in the model's classes."""
+    of_rows: Callable[[Model, Floats, Floats], Floats | Mask] | None
+    """Each row's value, from a model, its margins and the targets; None for AUC, which is no mean over rows."""
     larger_is_better: bool = False
 
+    def measure(self, model: Model, margins: Floats, rows: Block) -> float:
+        """The rows' class labels must be positions in the model's classes."""
+        if self.of_rows is None:
+            return _auc(model, margins, rows)
+        return float(np.average(self.of_rows(model, margins, rows.y), weights=rows.sample_weight))
 
-def _mean(values: Floats | Mask, rows: Block) -> float:
-    return float(np.average(values, weights=rows.sample_weight))
 
-
-def _log_loss(model: Model, margins: Floats, rows: Block) -> float:
+def _log_loss(model: Model, margins: Floats, y: Floats) -> Floats:
     if margins.ndim == 1:
-        return _mean(loss_named(model.loss).kernel.evaluate(2 * rows.y - 1, margins)[0], rows)
-    return -_mean(model.log_proba_from_margins(margins)[np.arange(rows.n_rows), rows.y.astype(np.intp)], rows)
+        return loss_of(model.loss).kernel.evaluate(2.0 * y - 1, margins)[0]
+    return -model.log_proba_from_margins(margins)[np.arange(len(y)), y.astype(np.intp)]
 
 
-def _accuracy(model: Model, margins: Floats, rows: Block) -> float:
-    return _mean(model.class_positions(margins) == rows.y, rows)
+def _is_correct(model: Model, margins: Floats, y: Floats) -> Mask:
+    return model.class_positions(margins) == y
 
 
 def _area(ranked_by: Floats, positive: Mask, weights: Floats) -> float:
@@ -53,28 +58,34 @@ def _auc(model: Model, margins: Floats, rows: Block) -> float:
         )
     if margins.ndim == 1:
         return _area(margins, rows.y == 1, weights)
-    ranked_by = model.log_proba_from_margins(margins) if loss_named(model.loss).has_probabilities else margins
+    ranked_by = model.log_proba_from_margins(margins) if model.has_probabilities else margins
     return float(np.mean([_area(ranked_by[:, k], rows.y == k, weights) for k in present]))
 
 
-def _squared_error(model: Model, margins: Floats, rows: Block) -> float:
+def _squared_error(model: Model, margins: Floats, y: Floats) -> Floats:
+    """For a classifier, the Brier score."""
     if model.classes is None:
-        return _mean((model.predict_from_margins(margins) - rows.y) ** 2, rows)
+        return (model.predict_from_margins(margins) - y) ** 2
     errors = np.exp(model.log_proba_from_margins(margins))
-    errors[np.arange(rows.n_rows), rows.y.astype(np.intp)] -= 1
-    return _mean(errors[:, 1] ** 2 if margins.ndim == 1 else (errors**2).sum(axis=1), rows)
+    errors[np.arange(len(y)), y.astype(np.intp)] -= 1
+    return errors[:, 1] ** 2 if margins.ndim == 1 else (errors**2).sum(axis=1)
 
 
-def _deviance(model: Model, margins: Floats, rows: Block) -> float:
-    return 2 * _mean(loss_named(model.loss).kernel.evaluate(rows.y, margins)[0], rows)
+def _deviance(model: Model, margins: Floats, y: Floats) -> Floats:
+    """NaN for a target outside the loss's range."""
+    loss = loss_of(model.loss)
+    values = 2 * loss.kernel.evaluate(y, margins)[0]
+    # A margin of -inf is a row without exposure: its mean is exactly 0, so any other target is impossible.
+    values = np.where(margins == -np.inf, np.where(y == 0, 0.0, np.inf), values)
+    return np.where(loss.valid_targets(y), values, np.nan)
 
 
 SCORES = {
     score.name: score
     for score in (
         Score("log_loss", "Log loss", lambda loss: loss.has_probabilities, _log_loss),
-        Score("accuracy", "Accuracy", lambda loss: loss.classifies, _accuracy, larger_is_better=True),
-        Score("auc", "AUC", lambda loss: loss.classifies, _auc, larger_is_better=True),
+        Score("accuracy", "Accuracy", lambda loss: loss.classifies, _is_correct, larger_is_better=True),
+        Score("auc", "AUC", lambda loss: loss.classifies, None, larger_is_better=True),
         Score("deviance", "Deviance", lambda loss: not (loss.classifies or loss.quadratic), _deviance),
         Score(
             "squared_error",
@@ -87,12 +98,13 @@ SCORES = {
 
 
 def score_for(name: str | None, loss: str) -> Score:
+    """The named score, or the default one of the loss."""
     suited = [score.name for score in SCORES.values() if score.suits(loss_named(loss))]
     if name is None:
         return SCORES[loss_named(loss).default_score]
     require_choice("score", name, SCORES)
     if name not in suited:
-        raise OptionError(f"the score {name!r} does not suit the {loss} loss; use {' or '.join(suited)}")
+        raise OptionError(f"{option('score', name)} does not suit the {loss} loss; use {' or '.join(suited)}")
     return SCORES[name]
 
 
@@ -103,3 +115,67 @@ def held_out_score(score: Score, model: Model, rows: Block) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         value = score.measure(model, margins if model.multi_class else margins[:, 0], rows)
     return np.inf if np.isnan(value) else value
+
+
+class RunningMetrics:
+    """Totals over blocks of unweighted rows, so that memory does not grow with their number."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.n_rows = model, 0
+        self._labels = None if model.classes is None else np.array([*map(_as_number, model.classes.tolist())])
+        self._sums: Any = Counter()
+        self._target_mean = self._target_spread = 0.0
+
+    def add(self, margins: Floats, y: Floats) -> None:
+        """`y` holds labels as a data file gives them. A metric that overflows becomes infinite."""
+        with np.errstate(all="ignore"):
+            values = (
+                self._of_targets(margins, y)
+                if self._labels is None
+                else self._of_labels(margins, y, self._labels)
+            )
+            self._sums.update({name: of_rows.sum().item() for name, of_rows in values.items()})
+        self.n_rows += len(y)
+
+    def _of_labels(self, margins: Floats, y: Floats, labels: Floats) -> dict[str, Any]:
+        order = np.argsort(labels)
+        positions = order.take(np.searchsorted(labels[order], y), mode="clip")
+        known = labels[positions] == y
+        rows = self.model, margins[known], positions[known].astype(np.float64)
+        values: dict[str, Any] = {"unknown_labels": ~known, "correct": _is_correct(*rows)}
+        return values | ({"log_loss": _log_loss(*rows)} if self.model.has_probabilities else {})
+
+    def _of_targets(self, margins: Floats, y: Floats) -> dict[str, Any]:
+        # Chan's update: sums of squares about zero would cancel when the targets are far from it.
+        shift, fraction = y.mean() - self._target_mean, len(y) / (self.n_rows + len(y))
+        self._target_spread += float(len(y) * y.var() + shift * shift * self.n_rows * fraction)
+        self._target_mean += float(shift * fraction)
+        values = {
+            "mean_squared_error": _squared_error(self.model, margins, y),
+            "mean_absolute_error": np.abs(self.model.predict_from_margins(margins) - y),
+        }
+        if SCORES["deviance"].suits(loss_of(self.model.loss)):
+            values["mean_deviance"] = _deviance(self.model, margins, y)
+        return values
+
+    def result(self) -> dict[str, Any]:
+        """The metrics that are defined for the rows so far; `score_file` lists them."""
+        if self._labels is None:
+            found = {name: total / self.n_rows for name, total in self._sums.items() if not np.isnan(total)}
+            if self._target_spread > 0:
+                found["r_squared"] = 1 - self._sums["mean_squared_error"] / self._target_spread
+            return found
+        found = {"unknown_labels": self._sums["unknown_labels"]}
+        if n_known := self.n_rows - found["unknown_labels"]:
+            found |= {"accuracy": self._sums["correct"] / self.n_rows, "correct": self._sums["correct"]}
+            if self.model.has_probabilities:
+                found["log_loss"] = self._sums["log_loss"] / n_known
+        return found
+
+
+def _as_number(label: Any) -> float:
+    """A label as a data file would give it; NaN, which matches no row, for text that is not a number."""
+    try:
+        return float(label)
+    except (ValueError, OverflowError):
+        return np.nan

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from nimsparse.data.sources import MemoryRows
 from nimsparse.errors import DataError
 from nimsparse.fitting.arrays import memory_rows
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
-from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.options import PathKeywords, with_fit_options
 from nimsparse.model.linear import Model
-from nimsparse.model.metrics import SCORES, Score, held_out_score, score_for
+from nimsparse.model.metrics import SCORES, held_out_score, score_for
+from nimsparse.selection import plot
 from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
 from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
@@ -27,21 +28,41 @@ RULES = ("best", "1se")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossValidation:
-    """Held-out scores along a path. Arrays run from the strongest penalty to the weakest."""
+    """Held-out scores along a path. Arrays run from the strongest penalty to the weakest.
+
+    Attributes
+    ----------
+    path : PenaltyPath
+        Fitted to all the rows.
+    score : str
+        The name of the score.
+    rule : {'best', '1se'}
+        Which choice `penalty` and `model` follow.
+    splits : list of (ndarray, ndarray)
+        For each fold, the positions of its training rows and of its held-out rows.
+    fold_scores : ndarray of shape (n_folds, n_penalties)
+        The score of each fit on its fold's held-out rows.
+    fold_weights : ndarray of shape (n_folds,)
+        The weight that each fold held out.
+    converged : ndarray of shape (n_penalties,)
+        Whether every fit at each penalty was proven.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> X, y = [[value] for value in range(12)], [0, 0, 0, 0, 1, 0, 1, 0, 1, 1, 1, 1]
+    >>> result = nimsparse.cross_validate(X, y, folds=3, penalties=5)
+    >>> result.fold_scores.shape, result.one_se_penalty >= result.best_penalty
+    ((3, 5), True)
+    """
 
     path: PenaltyPath
-    """Fitted to all the rows."""
     score: str
     rule: str
-    """Which choice `penalty` and `model` follow: 'best' or '1se'."""
     splits: list[Split]
-    """For each fold, the positions of its training rows and of its held-out rows."""
     fold_scores: Floats
-    """Folds by penalties."""
     fold_weights: Floats
-    """The weight that each fold held out."""
     converged: Mask
-    """For each penalty, whether every fit at it was proven."""
 
     def __repr__(self) -> str:
         choices = f"best penalty {self.best_penalty:.3g}, within 1 SE {self.one_se_penalty:.3g}"
@@ -49,15 +70,17 @@ class CrossValidation:
 
     @property
     def penalties(self) -> Floats:
+        """The penalties of `path`."""
         return self.path.penalties
 
     @property
     def mean(self) -> Floats:
+        """The score at each penalty, averaged over the folds by their weights."""
         return np.average(self.fold_scores, axis=0, weights=self.fold_weights)
 
     @property
     def std_error(self) -> Floats:
-        """Of `mean`, from the spread of the folds."""
+        """The standard error of `mean`, from the spread of the folds."""
         with np.errstate(over="ignore", invalid="ignore"):
             variance = np.average((self.fold_scores - self.mean) ** 2, axis=0, weights=self.fold_weights)
         return np.sqrt(np.where(np.isnan(variance), np.inf, variance) / (len(self.splits) - 1))
@@ -68,37 +91,43 @@ class CrossValidation:
 
     @property
     def best_index(self) -> int:
-        """A tie goes to the stronger penalty."""
+        """The position of the best mean score. A tie goes to the stronger penalty."""
         return int(self._costs.argmin())
 
     @property
     def one_se_index(self) -> int:
-        """The strongest penalty whose score is within one standard error of the best."""
+        """The position of the strongest penalty whose score is within one standard error of the best."""
         costs, best = self._costs, self.best_index
         return int((costs <= costs[best] + self.std_error[best]).argmax())
 
     @property
     def index(self) -> int:
+        """The position of the penalty that `rule` chooses."""
         return self.best_index if self.rule == "best" else self.one_se_index
 
     @property
     def best_penalty(self) -> float:
+        """The penalty with the best mean score."""
         return float(self.penalties[self.best_index])
 
     @property
     def one_se_penalty(self) -> float:
+        """The penalty at `one_se_index`."""
         return float(self.penalties[self.one_se_index])
 
     @property
     def penalty(self) -> float:
+        """The penalty that `rule` chooses."""
         return float(self.penalties[self.index])
 
     @property
     def best_model(self) -> Model:
+        """Fitted to all the rows at `best_penalty`."""
         return self.path[self.best_index]
 
     @property
     def one_se_model(self) -> Model:
+        """Fitted to all the rows at `one_se_penalty`."""
         return self.path[self.one_se_index]
 
     @property
@@ -107,28 +136,51 @@ class CrossValidation:
         return self.path[self.index]
 
     def plot(self, axes: Sequence[Any] | None = None, feature_names: Sequence[str] | None = None) -> Any:
-        """Draw the score and the weight paths on two matplotlib axes, or new ones; return the figure."""
-        from nimsparse.selection.plot import plot_cross_validation
+        """Draw the held-out score and the weights against the penalty.
 
-        return plot_cross_validation(self, axes, feature_names)
+        Parameters
+        ----------
+        axes : pair of matplotlib.axes.Axes, optional
+            Where to draw the two; by default in a new figure.
+        feature_names : sequence of str, optional
+            A name for each feature, for the legend.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> X, y = [[value] for value in range(12)], [0, 0, 0, 0, 1, 0, 1, 0, 1, 1, 1, 1]
+        >>> figure = nimsparse.cross_validate(X, y, folds=3, penalties=5).plot()
+        """
+        scores, weights = plot.new_axes(2) if axes is None else axes
+        plot.draw_weights(weights, self.path.models, self.penalties, feature_names, self.index)
+        plot.draw_scores(scores, self.penalties, self.mean, self.std_error, len(self.splits))
+        scores.set_ylabel(f"{SCORES[self.score].title} on held-out rows")
+        for panel in (scores, weights):
+            plot.label_penalties(panel, self.penalties, self.path.l1_ratio, self.path.n_nonzero)
+        plot.mark_choices(scores, weights, self.penalties, self.mean, (self.best_index, self.one_se_index))
+        return scores.figure
 
 
-def _rows_for_folds(rows: MemoryRows, task: FitProblem, coding: Coding | None) -> Block:
-    """Labels become positions among the task's classes, and class weights part of the rows' weights."""
+def _rows_for_folds(rows: MemoryRows, fit_problem: FitProblem, coding: Coding | None) -> Block:
+    """Labels become positions among the fit's classes, and class weights part of the rows' weights."""
     if coding is None:
         return rows.block
     values, totals = labels.tally_classes(rows)
-    factors = labels.class_factors(task.options.class_weight, labels.decode(values, coding), totals)
+    factors = labels.class_factors(fit_problem.options.class_weight, labels.decode(values, coding), totals)
     return labels.recode(values, np.cumsum(totals * factors > 0, dtype=np.float64) - 1, factors, rows.block)
 
 
-def _require_every_class(task: FitProblem, block: Block, splits: list[Split]) -> None:
-    if task.classes is None:
+def _require_every_class(fit_problem: FitProblem, block: Block, splits: list[Split]) -> None:
+    if fit_problem.classes is None:
         return
     for index, (train, _) in enumerate(splits):
-        counts = np.bincount(block.y[train].astype(np.intp), minlength=len(task.classes))
+        counts = np.bincount(block.y[train].astype(np.intp), minlength=len(fit_problem.classes))
         if not counts.all():
-            label = task.classes.tolist()[counts.argmin()]
+            label = fit_problem.classes.tolist()[counts.argmin()]
             raise DataError(f"fold {index} has no row of the class {label!r} to train on")
 
 
@@ -139,23 +191,7 @@ def _on_columns(model: Model, columns: Integers | None) -> Model:
     return replace(model, columns=columns, weights=model.weights[..., np.isin(model.columns, columns)])
 
 
-def check_arguments(
-    folds: Any,
-    score: str | None,
-    rule: str,
-    penalties: Any,
-    l1_ratio: float,
-    min_ratio: float | None,
-    **options: Any,
-) -> tuple[Grid, Score, FitOptions]:
-    """Everything that can be refused before the data is read."""
-    if isinstance(folds, numbers.Number):
-        require_number("folds", folds, 2, whole=True)
-    require_choice("rule", rule, RULES)
-    settings = path_options(options)
-    return Grid(penalties, l1_ratio, min_ratio), score_for(score, settings.loss), settings
-
-
+@with_fit_options
 def cross_validate(
     X: Any,
     y: Any,
@@ -169,50 +205,80 @@ def cross_validate(
     sample_weight: Any = None,
     offset: Any = None,
     on_fit: Callable[[int, int], object] | None = None,
-    **options: Any,
+    **options: Unpack[PathKeywords],
 ) -> CrossValidation:
     """Fit a path to all the rows and to each fold's training rows, and score the folds on the rest.
 
-    Args:
-        X, y, penalties, l1_ratio, min_ratio, sample_weight, offset, options: As for `fit_path`.
-        folds: How many to draw by `seed`, stratified by class. Or a fold label for each row, or
-            (train, test) pairs of row positions such as a scikit-learn splitter's `split` gives.
-        score: 'log_loss', 'accuracy', 'auc', 'squared_error' or 'deviance'; by default the first of these
-            that suits the loss, and 'deviance' for Poisson. Rows count by their sample and class weights.
-        rule: Whether the result's `model` has the 'best' score or is the one-standard-error choice, '1se'.
-        on_fit: Given the number of fits done and their total, after each.
+    Parameters
+    ----------
+    X, y, sample_weight, offset : array-like
+        As for `fit`.
+    folds : int or iterable, default 5
+        How many to draw by `seed`, stratified by class. Or a fold label for each row, or (train, test) pairs
+        of row positions such as a scikit-learn splitter's ``split`` gives.
+    score : {'log_loss', 'accuracy', 'auc', 'squared_error', 'deviance'}, optional
+        By default the loss's `default_score`. Rows count by their sample and class weights.
+    rule : {'best', '1se'}, default 'best'
+        Whether the result's `model` has the best score, or the strongest penalty within one standard error.
+    penalties : int or array-like, default 50
+        A list, or how many to try, as for `fit_path`.
+    l1_ratio : float, default 1
+        1 is the lasso, 0 is ridge.
+    min_ratio : float, optional
+        The last penalty over the first, as for `fit_path`.
+    on_fit : callable, optional
+        Given the number of fits done and their total, after each.
+
+    Returns
+    -------
+    CrossValidation
+        The scores, and the models fitted to all the rows.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> X, y = [[value] for value in range(12)], [0, 0, 0, 0, 1, 0, 1, 0, 1, 1, 1, 1]
+    >>> nimsparse.cross_validate(X, y, folds=3, penalties=5).model.predict([[1], [10]]).tolist()
+    [0, 1]
     """
-    grid, scorer, settings = check_arguments(folds, score, rule, penalties, l1_ratio, min_ratio, **options)
+    if isinstance(folds, numbers.Number):
+        require_number("folds", folds, 2, whole=True)
+    require_choice("rule", rule, RULES)
+    settings = path_options(options)
+    grid, scorer = Grid(penalties, l1_ratio, min_ratio), score_for(score, settings.loss)
     with threads(settings.n_threads):
         rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
-        if rows.n_features == 0:
+        if rows.features.width == 0:
             raise DataError("X has no features, so there is no penalty to choose")
-        task = PathProblem(rows, settings, coding)
-        block = _rows_for_folds(rows, task, coding)
+        fit_problem = PathProblem(rows, settings, coding)
+        block = _rows_for_folds(rows, fit_problem, coding)
         weights = block.row_weights(1.0)
         splits = make_splits(folds, weights > 0, None if coding is None else block.y, settings.seed)
-        _require_every_class(task, block, splits)
-        values, start = grid.lay_out(task, rows, coding)
+        _require_every_class(fit_problem, block, splits)
+        values, start = grid.lay_out(fit_problem, rows, coding)
         converged, trouble = np.ones(len(values), bool), None
 
-        def fits(task: PathProblem, start: Model | None, paths_done: int) -> Iterator[Model]:
+        def fits(fit_problem: PathProblem, start: Model | None, paths_done: int) -> Iterator[Model]:
             nonlocal trouble
-            for step, model in enumerate(task.solve_along(grid, values, start)):
+            for step, model in enumerate(fit_problem.solve_along(grid, values, start)):
                 converged[step] &= bool(model.report and model.report.converged)
-                trouble = trouble or task.trouble
+                trouble = trouble or fit_problem.trouble
                 if on_fit:
                     on_fit(paths_done * len(values) + step + 1, (len(splits) + 1) * len(values))
                 yield model
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
-            training = MemoryRows(block.take(train), rows.n_features, rows.columns, rows.index_base)
+            training = MemoryRows(block.take(train), rows.features)
             fold = PathProblem(training, replace(settings, class_weight=None, covariance=False))
             held_out, models = block.take(test), fits(fold, None, index + 1)
-            return [held_out_score(scorer, _on_columns(model, rows.columns), held_out) for model in models]
+            return [
+                held_out_score(scorer, _on_columns(model, rows.features.columns), held_out)
+                for model in models
+            ]
 
         # The whole data goes first, so that a fault in it is named by the user's own row number.
-        path = PenaltyPath(values, l1_ratio, list(fits(task, start, 0)))
-        del task
+        path = PenaltyPath(values, l1_ratio, list(fits(fit_problem, start, 0)))
+        del fit_problem
         scores = np.array([fold_scores(index, *split) for index, split in enumerate(splits)])
     warn_once(trouble, values, converged)
     held_out_weights = np.array([weights[test].sum() for _, test in splits])

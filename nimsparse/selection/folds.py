@@ -8,12 +8,14 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.validation import require_present
-from nimsparse.errors import DataError, OptionError
+from nimsparse.errors import DataError, OptionError, option
 
 Split = tuple[Integers, Integers]
 """The positions of the training rows, and of the held-out rows."""
 
-FORMS = "folds must be a count, a fold label for each row, or a list of (train, test) row positions"
+FORMS = (
+    f"{option('folds')} must be a count, a fold label for each row, or a list of (train, test) row positions"
+)
 
 
 def make_splits(folds: Any, counted: Mask, strata: Floats | None, seed: int) -> list[Split]:

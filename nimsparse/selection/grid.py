@@ -9,13 +9,13 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_number
 from nimsparse.data.sources import RowSource
-from nimsparse.errors import TOO_LARGE, DataError, OptionError
+from nimsparse.errors import TOO_LARGE, DataError, OptionError, option
 from nimsparse.fitting.fit_problem import Coding, FitProblem
 from nimsparse.model.linear import Model
 
 # Exactly at the threshold, rounding decides whether the first weight is zero.
 PAST_THRESHOLD = 1 + 1e-9
-# No l2 penalty zeroes a model. Its path starts where weights can gain at most this share of the objective.
+# No l2 penalty zeroes a model. Its path starts where weights can gain at most this fraction of the objective.
 L2_START_GAIN = 0.01
 # The last penalty over the first. With more columns than rows, weaker penalties only interpolate, slowly.
 TALL_MIN_RATIO = 1e-4
@@ -42,34 +42,32 @@ class Grid:
     def __post_init__(self) -> None:
         require_number("l1_ratio", self.l1_ratio, 0, 1)
         if isinstance(self.penalties, numbers.Number):
-            require_number("a count of penalties", self.penalties, 1, whole=True)
+            require_number("penalties", self.penalties, 1, whole=True)
         else:
             _listed(self.penalties)
             if self.min_ratio is not None:
-                raise OptionError("min_ratio goes with a count of penalties, not with a list of them")
+                raise OptionError(
+                    f"{option('min_ratio')} goes with a count of penalties, not with a list of them"
+                )
         if self.min_ratio is not None:
             require_number("min_ratio", self.min_ratio, 0, 1, above=True)
 
-    def strengths(self, penalty: float) -> tuple[float, float]:
-        """l1 and l2."""
-        return float(penalty * self.l1_ratio), float(penalty * (1 - self.l1_ratio))
-
     def lay_out(
-        self, task: FitProblem, rows: RowSource, coding: Coding | None
+        self, fit_problem: FitProblem, rows: RowSource, coding: Coding | None
     ) -> tuple[Floats, Model | None]:
-        """The penalties, strongest first, and the model to start from. The task was made from these rows."""
+        """The penalties, strongest first, and the model to start from. `fit_problem` was made from these rows."""
         if not isinstance(self.penalties, numbers.Integral):
-            return _listed(self.penalties), task.options.warm_start
-        null = _null_model(task, rows, coding)
+            return _listed(self.penalties), fit_problem.options.warm_start
+        null = _null_model(fit_problem, rows, coding)
         first = null.threshold * PAST_THRESHOLD / self.l1_ratio if self.l1_ratio else null.l2_start
         if not first < np.inf:
             raise DataError(TOO_LARGE)
-        # Where no weight is drawn from zero, every penalty gives the same model.
-        first = first or 1 / task.total_weight
+        # Where the gradient is zero, every penalty gives the same model.
+        first = first or 1 / fit_problem.total_weight
         min_ratio = self.min_ratio or self._default_min_ratio(first, rows)
         penalties = first * np.geomspace(1.0, min_ratio, int(self.penalties))
         # From any other start, a fit could stop within its tolerance at a weight that is not quite zero.
-        return penalties, task.model(null.vectors, 0.0, 0.0)
+        return penalties, fit_problem.model(null.vectors, 0.0, 0.0)
 
     def _default_min_ratio(self, first: float, rows: RowSource) -> float:
         if rows.n_rows < rows.n_columns:
@@ -85,25 +83,26 @@ def _listed(penalties: Any) -> Floats:
         values = np.zeros(0)
     if values.ndim != 1 or not len(values) or not (values.min() >= 0 and values.max() < np.inf):
         raise OptionError(
-            f"penalties must be a count, or a list of finite numbers of at least 0; got {penalties!r}"
+            f"{option('penalties')} must be a count, or a list of finite numbers of at least 0; got {penalties!r}"
         )
     return np.unique(values)[::-1].copy()
 
 
 @dataclass(frozen=True)
-class _Pull:
-    """How hard the loss draws the penalised weights away from `vectors`."""
+class _NullModel:
+    """The solver vectors in which no penalised weight has moved, and where a path from them should start."""
 
     vectors: Floats
     threshold: float
-    """The least l1 that holds them all."""
+    """The least l1 at which these vectors are optimal: glmnet's lambda_max."""
     l2_start: float
+    """The l2 at which weights could gain `L2_START_GAIN` of the objective."""
 
 
-def _pull(task: FitProblem, vectors: Floats | None) -> _Pull:
-    """At these solver vectors, or with None at the cold start."""
+def _measured(fit_problem: FitProblem, vectors: Floats | None) -> _NullModel:
+    """Find where a path starts from the gradient at these solver vectors, or with None at the cold start."""
     points, threshold, l2_start = [], 0.0, 0.0
-    for index, problem in enumerate(task.problems(1.0, 0.0)):
+    for index, problem in enumerate(fit_problem.problems(1.0, 0.0)):
         penalty = problem.penalty
         w = problem.cold_start() if vectors is None else vectors[index : index + problem.n_outputs].ravel()
         points.append(w)
@@ -113,32 +112,32 @@ def _pull(task: FitProblem, vectors: Floats | None) -> _Pull:
                 problem.require_finite_rows()
                 raise DataError(TOO_LARGE)
             movable = penalty.movable(w, measured.gradient)
-            pulls, factors = measured.gradient[movable], penalty.l1[movable]
+            slopes, factors = measured.gradient[movable], penalty.l1[movable]
             threshold = max(threshold, penalty.zeroing_strength(w, measured.gradient))
             if measured.loss_value > 0:
-                # By convexity, weights gain at most sum_j pull_j^2 / (2 l2_j).
-                gain = float((pulls**2 / factors).sum()) / 2
+                # By convexity, weights gain at most sum_j slope_j^2 / (2 l2_j).
+                gain = float((slopes**2 / factors).sum()) / 2
                 l2_start = max(l2_start, gain / (L2_START_GAIN * measured.loss_value))
-    return _Pull(np.reshape(points, (-1, task.column_map.size)), threshold, l2_start)
+    return _NullModel(np.reshape(points, (-1, fit_problem.column_map.size)), threshold, l2_start)
 
 
-def _null_model(task: FitProblem, rows: RowSource, coding: Coding | None) -> _Pull:
-    """The pull once the intercept and the unpenalised features are fitted."""
-    pull, column_map = _pull(task, None), task.column_map
+def _null_model(fit_problem: FitProblem, rows: RowSource, coding: Coding | None) -> _NullModel:
+    """Fit only the intercept and the unpenalised features, by an l1 penalty that is too strong for the rest."""
+    null, column_map = _measured(fit_problem, None), fit_problem.column_map
     held = column_map.penalty(1.0, 0.0)
     rest = held.project(np.zeros(column_map.size))
     if rows.sample().offset is None and column_map.factors.all() and not rest.any():
-        return pull  # the cold start's intercept is exact
+        return null  # the cold start's intercept is exact
     options = replace(
-        task.options, solver="auto", tol=NULL_MODEL_TOL, max_epochs=None, callback=None, progress=None
+        fit_problem.options, solver="auto", tol=NULL_MODEL_TOL, max_epochs=None, callback=None, progress=None
     )
-    task = type(task)(rows, options, coding)
-    l1, model = pull.threshold or 1.0, None
+    fit_problem = type(fit_problem)(rows, options, coding)
+    l1, model = null.threshold or 1.0, None
     for _ in range(MAX_NULL_MODEL_TRIES):
         l1 *= NULL_MODEL_STRIDE
-        model = task.solve(l1, 0.0, model)
+        model = fit_problem.solve(l1, 0.0, model)
         vectors = column_map.from_user(model)
         if (vectors == rest)[:, held.l1 > 0].all():
             break
-    pull = _pull(task, vectors)
-    return replace(pull, threshold=pull.threshold * PAST_SOLVED_THRESHOLD)
+    null = _measured(fit_problem, vectors)
+    return replace(null, threshold=null.threshold * PAST_SOLVED_THRESHOLD)

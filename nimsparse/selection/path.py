@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
-from nimsparse.errors import ConvergenceWarning, OptionError, warn
+from nimsparse.errors import ConvergenceWarning, OptionError, option, warn
 from nimsparse.fitting.arrays import memory_rows
 from nimsparse.fitting.fit_problem import FitProblem, threads
-from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.options import FitOptions, PathKeywords, split_strength, with_fit_options
 from nimsparse.fitting.standard_errors import require_covariance, with_covariance
 from nimsparse.model.linear import Model
+from nimsparse.selection import plot
 from nimsparse.selection.grid import Grid
 
 DEFAULT_PENALTIES = 50
@@ -20,7 +21,24 @@ DEFAULT_PENALTIES = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PenaltyPath:
-    """Models from the strongest penalty to the weakest. Index it or loop over it for the models."""
+    """Models from the strongest penalty to the weakest. Index it or loop over it for the models.
+
+    Attributes
+    ----------
+    penalties : ndarray
+        In decreasing order. A penalty p means l1 = p * l1_ratio and l2 = p * (1 - l1_ratio).
+    l1_ratio : float
+        The fraction of each penalty that is l1.
+    models : list of Model
+        One for each penalty.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> path = nimsparse.fit_path([[0], [1], [2]], [0, 1, 2], loss="squared", penalties=[0.1, 1])
+    >>> path.penalties.tolist(), path.coefs.round(2).tolist()
+    ([1.0, 0.1], [[0.0], [0.85]])
+    """
 
     penalties: Floats
     l1_ratio: float
@@ -48,6 +66,7 @@ class PenaltyPath:
 
     @property
     def intercepts(self) -> Floats:
+        """Each model's `intercept`, along a new first axis."""
         return np.array([model.intercept for model in self])
 
     @property
@@ -57,20 +76,40 @@ class PenaltyPath:
 
     @property
     def converged(self) -> Mask:
+        """Whether each model was proven optimal."""
         return np.array([bool(model.report and model.report.converged) for model in self])
 
     def plot(self, axes: Any = None, feature_names: Sequence[str] | None = None) -> Any:
-        """Draw the weights against the penalty on matplotlib axes, or new ones; return the figure."""
-        from nimsparse.selection.plot import plot_path
+        """Draw the weights against the penalty.
 
-        return plot_path(self, axes, feature_names)
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        feature_names : sequence of str, optional
+            A name for each feature, for the legend.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import nimsparse
+        >>> figure = nimsparse.fit_path([[0], [1], [2]], [0, 1, 1], penalties=5).plot(feature_names=["age"])
+        """
+        panel = plot.draw_weights(axes, self.models, self.penalties, feature_names)
+        plot.label_penalties(panel, self.penalties, self.l1_ratio, self.n_nonzero)
+        return panel.figure
 
 
 def path_options(keywords: Mapping[str, Any]) -> FitOptions:
     """`fit`'s options, less those that a path sets itself."""
     for name in ("l1", "l2", "C"):
         if keywords.get(name) is not None:
-            raise OptionError(f"a path sets {name} itself; give penalties=[...] and l1_ratio instead")
+            raise OptionError(
+                f"a path sets {option(name)} itself; give {option('penalties')} and {option('l1_ratio')} instead"
+            )
     return FitOptions.from_keywords(keywords)
 
 
@@ -83,9 +122,9 @@ class PathProblem(FitProblem):
         self.trouble = self.trouble or message
 
     def solve_along(self, grid: Grid, penalties: Floats, model: Model | None = None) -> Iterator[Model]:
-        """Within `threads`, starting from `model`."""
+        """Fit at each penalty in turn, starting from `model`. Call it inside a `threads` block."""
         for penalty in penalties:
-            l1, l2 = grid.strengths(penalty)
+            l1, l2 = split_strength(penalty, grid.l1_ratio)
             if self.options.covariance:
                 require_covariance(self, l1, l2)
             model = self.solve(l1, l2, model)
@@ -99,6 +138,7 @@ def warn_once(trouble: str | None, penalties: Floats, converged: Mask) -> None:
         warn(message, ConvergenceWarning)
 
 
+@with_fit_options
 def fit_path(
     X: Any,
     y: Any,
@@ -108,24 +148,41 @@ def fit_path(
     min_ratio: float | None = None,
     sample_weight: Any = None,
     offset: Any = None,
-    **options: Any,
+    **options: Unpack[PathKeywords],
 ) -> PenaltyPath:
     """Fit at each penalty p, from the strongest down, with l1 = p * l1_ratio and l2 = p * (1 - l1_ratio).
 
-    Args:
-        X, y, sample_weight, offset: As for `fit`.
-        penalties: A list, or how many to space evenly on a log scale. They start at the least penalty that
-            zeroes every penalised weight; for pure l2, where weights can gain at most 1% of the objective.
-        l1_ratio: 1 is the lasso, 0 is ridge.
-        min_ratio: The last penalty over the first. By default 1e-4 for l1 and 1e-6 for l2, or what it takes
-            to reach 1 / rows; with more columns than rows, 1e-3 and 1e-6.
-        options: Any of `fit`'s but l1, l2 and C. Every model is proven to `tol`, as a single fit is.
+    Each fit starts from the last, and is proven to `tol` as a single fit is.
+
+    Parameters
+    ----------
+    X, y, sample_weight, offset : array-like
+        As for `fit`.
+    penalties : int or array-like, default 50
+        A list, or how many to space evenly on a log scale. They start at the least penalty that zeroes every
+        penalised weight; for pure l2, where weights can gain at most 1% of the objective.
+    l1_ratio : float, default 1
+        1 is the lasso, 0 is ridge.
+    min_ratio : float, optional
+        The last penalty over the first. By default 1e-4 for l1 and 1e-6 for l2, or what it takes to reach
+        1 / rows; with more columns than rows, 1e-3 and 1e-6.
+
+    Returns
+    -------
+    PenaltyPath
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> path = nimsparse.fit_path([[0, 1], [1, 0], [2, 1]], [0, 1, 3], loss="squared", penalties=3)
+    >>> path.n_nonzero.tolist()
+    [0, 2, 2]
     """
     grid, settings = Grid(penalties, l1_ratio, min_ratio), path_options(options)
     with threads(settings.n_threads):
         rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
-        task = PathProblem(rows, settings, coding)
-        values, start = grid.lay_out(task, rows, coding)
-        path = PenaltyPath(values, l1_ratio, list(task.solve_along(grid, values, start)))
-    warn_once(task.trouble, values, path.converged)
+        fit_problem = PathProblem(rows, settings, coding)
+        values, start = grid.lay_out(fit_problem, rows, coding)
+        path = PenaltyPath(values, l1_ratio, list(fit_problem.solve_along(grid, values, start)))
+    warn_once(fit_problem.trouble, values, path.converged)
     return path

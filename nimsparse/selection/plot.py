@@ -1,20 +1,16 @@
 """Pictures of a path and of its held-out scores. Penalties weaken from left to right."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.extras import import_extra
-from nimsparse.errors import OptionError
-from nimsparse.model.metrics import SCORES
+from nimsparse.errors import OptionError, option
+from nimsparse.model.linear import Model
 
-if TYPE_CHECKING:
-    from nimsparse.selection.cross_validation import CrossValidation
-    from nimsparse.selection.path import PenaltyPath
-
-# Okabe and Ito's colours, which stay apart for colour-blind readers. As many weights are named.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. One weight is named for each.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK = "#333333"
 FAINT = "#BBBBBB"
@@ -28,28 +24,27 @@ LEGEND_DROP = 4.2
 PANEL_INCHES = (5.0, 4.8)
 
 
-def _new_axes(count: int) -> list[Any]:
+def new_axes(count: int) -> list[Any]:
     size = (count * PANEL_INCHES[0], PANEL_INCHES[1])
     pyplot = import_extra("matplotlib.pyplot", "plot")
     return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
 
 
-def _penalty_axis(panel: Any, path: "PenaltyPath") -> None:
+def label_penalties(panel: Any, penalties: Floats, l1_ratio: float, n_nonzero: Integers) -> None:
     """The penalty below, and above it how many features each model uses."""
-    penalties = path.penalties
     if penalties[-1] > 0:
         panel.set_xscale("log")
-    elif len(path) > 1:
+    elif len(penalties) > 1:
         panel.set_xscale("symlog", linthresh=penalties[-2])
     panel.margins(x=0.02)
     panel.xaxis.set_inverted(True)
     pure = {0.0: "l2 penalty", 1.0: "l1 penalty"}
-    kind = pure.get(path.l1_ratio, f"Penalty (l1 ratio {path.l1_ratio:g})")
+    kind = pure.get(l1_ratio, f"Penalty (l1 ratio {l1_ratio:g})")
     panel.set_xlabel(f"{kind}, strong to weak")
-    if path.l1_ratio > 0:
-        steps = np.unique(np.linspace(0, len(path) - 1, COUNT_TICKS).round().astype(int))
+    if l1_ratio > 0:
+        steps = np.unique(np.linspace(0, len(penalties) - 1, COUNT_TICKS).round().astype(int))
         top = panel.secondary_xaxis("top")
-        top.set_xticks(penalties[steps], [f"{count:,}" for count in path.n_nonzero[steps]])
+        top.set_xticks(penalties[steps], [f"{count:,}" for count in n_nonzero[steps]])
         top.minorticks_off()
         top.set_xlabel("Features in use")
 
@@ -65,7 +60,7 @@ def _legend_below(panel: Any, handles: list[Any], names: list[str], columns: int
         text.set(text=name, parse_math=False, usetex=False)
 
 
-def _largest_weights(path: "PenaltyPath", step: int) -> tuple[Any, Floats]:
+def _largest_weights(path: list[Model], step: int) -> tuple[Any, Floats]:
     """Their flat positions in a model's `weights`, largest at `step` first, and their paths."""
     peaks = np.zeros(path[0].weights.size)
     for model in path:
@@ -75,8 +70,7 @@ def _largest_weights(path: "PenaltyPath", step: int) -> tuple[Any, Floats]:
     return order, np.array([model.weights.ravel()[order] for model in path])
 
 
-def _weight_name(path: "PenaltyPath", position: int, feature_names: Sequence[str] | None) -> str:
-    model = path[0]
+def _weight_name(model: Model, position: int, feature_names: Sequence[str] | None) -> str:
     output, slot = divmod(position, model.weights.shape[-1])
     column = int(model.used_columns[slot])
     parts = [f"feature {column + model.index_base}" if feature_names is None else feature_names[column]]
@@ -87,47 +81,44 @@ def _weight_name(path: "PenaltyPath", position: int, feature_names: Sequence[str
     return ", ".join(text if len(text) <= LONGEST_NAME else text[: LONGEST_NAME - 1] + "…" for text in shown)
 
 
-def plot_path(path: "PenaltyPath", panel: Any, feature_names: Sequence[str] | None, step: int = -1) -> Any:
-    """The weights that are largest at `step` are coloured and named."""
+def draw_weights(
+    panel: Any, path: list[Model], penalties: Floats, feature_names: Sequence[str] | None, step: int = -1
+) -> Any:
+    """Return the panel, a new one for None. The weights that are largest at `step` are coloured and named."""
     if feature_names is not None and len(feature_names) != path[0].n_features:
-        raise OptionError(f"feature_names has {len(feature_names)} names for {path[0].n_features} features")
-    panel = _new_axes(1)[0] if panel is None else panel
+        raise OptionError(
+            f"{option('feature_names')} has {len(feature_names)} names for {path[0].n_features} features"
+        )
+    panel = new_axes(1)[0] if panel is None else panel
     positions, weights = _largest_weights(path, step)
-    marker = "o" if len(path) == 1 else None
-    panel.plot(path.penalties, np.zeros(len(path)), color=INK, linewidth=0.6)
+    marker = "o" if len(penalties) == 1 else None
+    panel.plot(penalties, np.zeros(len(penalties)), color=INK, linewidth=0.6)
     if len(positions) > len(COLOURS):
-        panel.plot(path.penalties, weights[:, len(COLOURS) :], color=FAINT, linewidth=0.6, marker=marker)
+        panel.plot(penalties, weights[:, len(COLOURS) :], color=FAINT, linewidth=0.6, marker=marker)
     lines = [
-        panel.plot(path.penalties, line, color=colour, linewidth=1.8, marker=marker)[0]
+        panel.plot(penalties, line, color=colour, linewidth=1.8, marker=marker)[0]
         for line, colour in zip(weights.T, COLOURS, strict=False)
     ]
     if lines:
-        names = [_weight_name(path, int(position), feature_names) for position in positions[: len(lines)]]
+        names = [_weight_name(path[0], int(position), feature_names) for position in positions[: len(lines)]]
         _legend_below(panel, lines, names, columns=2 if max(map(len, names)) > SHORT_NAME else 3)
     panel.set_ylabel("Weight" if len(positions) < MAX_LINES else f"Weight (the {MAX_LINES} largest)")
-    _penalty_axis(panel, path)
-    return panel.figure
+    return panel
 
 
-def plot_cross_validation(
-    result: "CrossValidation", axes: Sequence[Any] | None, feature_names: Sequence[str] | None
-) -> Any:
-    scores, weights = _new_axes(2) if axes is None else axes
-    plot_path(result.path, weights, feature_names, result.index)
-    finite = np.isfinite(result.std_error)
-    penalties, mean, error = result.penalties[finite], result.mean[finite], result.std_error[finite]
+def draw_scores(panel: Any, penalties: Floats, mean: Floats, error: Floats, n_folds: int) -> None:
+    finite = np.isfinite(error)
+    penalties, mean, error = penalties[finite], mean[finite], error[finite]
+    panel.plot(penalties, mean, "o-", color=COLOURS[0], markersize=3, label=f"mean of {n_folds} folds")
     band = "± 1 standard error"
-    scores.plot(
-        penalties, mean, "o-", color=COLOURS[0], markersize=3, label=f"mean of {len(result.splits)} folds"
-    )
-    scores.fill_between(penalties, mean - error, mean + error, color=COLOURS[0], alpha=0.2, lw=0, label=band)
-    for name, step, dashes in (("best", result.best_index, "--"), ("within 1 SE", result.one_se_index, ":")):
-        label = f"{name}: {result.mean[step]:.4g} at {result.penalties[step]:.3g}"
-        scores.axvline(result.penalties[step], color=INK, linestyle=dashes, linewidth=1.1, label=label)
-        weights.axvline(result.penalties[step], color=INK, linestyle=dashes, linewidth=1.1)
-    title = SCORES[result.score].title
-    scores.set_ylabel(f"{title} on held-out rows")
+    panel.fill_between(penalties, mean - error, mean + error, color=COLOURS[0], alpha=0.2, lw=0, label=band)
+
+
+def mark_choices(scores: Any, weights: Any, penalties: Floats, mean: Floats, steps: tuple[int, int]) -> None:
+    """Mark the best and the one-standard-error penalty on both panels, and add the scores' legend."""
+    for name, step, dashes in zip(("best", "within 1 SE"), steps, ("--", ":"), strict=True):
+        label = f"{name}: {mean[step]:.4g} at {penalties[step]:.3g}"
+        scores.axvline(penalties[step], color=INK, linestyle=dashes, linewidth=1.1, label=label)
+        weights.axvline(penalties[step], color=INK, linestyle=dashes, linewidth=1.1)
     handles, names = scores.get_legend_handles_labels()
     _legend_below(scores, handles, names, columns=2)
-    _penalty_axis(scores, result.path)
-    return scores.figure

@@ -30,12 +30,23 @@ MIN_TOL = 1e-13
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
-    """Caught by a filter for either library's warning."""
+    """Caught by a filter for either library's warning.
+
+    Examples
+    --------
+    >>> import sklearn.exceptions
+    >>> issubclass(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning)
+    True
+    """
 
 
-class EstimatorTask(FitProblem):
+class EstimatorProblem(FitProblem):
     def warn(self, message: str) -> None:
-        errors.warn(message.replace("max_epochs", "max_iter"), ConvergenceWarning)
+        errors.warn(errors.worded(message, _as_parameter), ConvergenceWarning)
+
+
+def _as_parameter(name: str, value: str | None) -> str:
+    return errors.as_keyword("max_iter" if name == "max_epochs" else name, value)
 
 
 def _show_progress(epoch: float, gap: float | None) -> None:
@@ -50,11 +61,8 @@ def _seed(random_state: Any) -> int:
 
 def fit_options(parameters: Mapping[str, Any], **options: Any) -> FitOptions:
     """The options that follow from whichever of the common parameters an estimator has."""
-    solver, max_iter, n_jobs = (
-        parameters.get("solver", "auto"),
-        parameters["max_iter"],
-        parameters.get("n_jobs"),
-    )
+    solver, max_iter = parameters.get("solver", "auto"), parameters["max_iter"]
+    n_jobs = parameters.get("n_jobs")
     return FitOptions(
         fit_intercept=bool(parameters["fit_intercept"]),
         solver="auto" if isinstance(solver, str) and solver in THEIR_SOLVERS else solver,
@@ -88,10 +96,10 @@ def checked_weights(sample_weight: Any, n_rows: int) -> Floats | None:
     return weights
 
 
-def new_task(X: Any, y: Any, sample_weight: Floats | None, options: FitOptions) -> FitProblem:
-    """Within `threads`."""
+def new_problem(X: Any, y: Any, sample_weight: Floats | None, options: FitOptions) -> FitProblem:
+    """Call it, and solve the problem, inside a `threads` block."""
     rows, coding = memory_rows(X, y, options.loss, sample_weight)
-    return EstimatorTask(rows, options, coding)
+    return EstimatorProblem(rows, options, coding)
 
 
 def earlier_weights(estimator: Any, n_outputs: int, n_features: int) -> tuple[Floats, Floats] | None:
@@ -107,9 +115,11 @@ def earlier_weights(estimator: Any, n_outputs: int, n_features: int) -> tuple[Fl
     return coef.astype(np.float64), intercept + np.zeros(n_outputs)
 
 
-def starting_model(task: FitProblem, coef: Floats, intercept: Floats) -> Model:
-    weights, intercepts = (coef, intercept) if task.multi_class else (coef[0], float(intercept[0]))
-    return Model(task.loss.name, coef.shape[1], None, weights, intercepts, task.classes, task.multi_class)
+def starting_model(problem: FitProblem, coef: Floats, intercept: Floats) -> Model:
+    weights, intercepts = (coef, intercept) if problem.multi_class else (coef[0], float(intercept[0]))
+    return Model(
+        problem.loss.spec, coef.shape[1], None, weights, intercepts, problem.classes, problem.multi_class
+    )
 
 
 def iterations(model: Model) -> int:

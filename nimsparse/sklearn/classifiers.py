@@ -11,6 +11,7 @@ from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data import labels
 from nimsparse.errors import DataError, OptionError
 from nimsparse.fitting.fit_problem import FitProblem, threads
+from nimsparse.fitting.options import strengths_from_C
 from nimsparse.model.linear import Model
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
@@ -19,7 +20,7 @@ from nimsparse.sklearn.base import (
     earlier_weights,
     fit_options,
     iterations,
-    new_task,
+    new_problem,
     solver_name,
     starting_model,
 )
@@ -70,10 +71,8 @@ def reciprocal(strength: Any) -> Any:
         return 1 / np.abs(strength, dtype=np.float64)
 
 
-def strengths(task: FitProblem, C: float, l1_ratio: float) -> tuple[float, float]:
-    """l1 and l2 of the objective C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2."""
-    strength = 1 / (float(C) * task.total_weight)
-    return strength * float(l1_ratio), strength * (1 - float(l1_ratio))
+def solve_at_C(problem: FitProblem, C: float, l1_ratio: float, start: Model | None = None) -> Model:
+    return problem.solve(*strengths_from_C(C, l1_ratio, problem.total_weight), start)
 
 
 def class_table(model: Model, n_classes: int) -> Floats:
@@ -111,7 +110,7 @@ class LogisticRegression(BaseLogistic, linear_model.LogisticRegression):
     C : float, default=1.0
         1 / alpha. Give one of the two.
     l1_ratio : float, default=0.0
-        The l1 share of the penalty, from 0 to 1.
+        The l1 fraction of the penalty, from 0 to 1.
     dual : object
         Accepted for scikit-learn's sake; no effect.
     tol : float, default=1e-8
@@ -127,7 +126,7 @@ class LogisticRegression(BaseLogistic, linear_model.LogisticRegression):
     solver : str or Solver, default="auto"
         One of our names or solver objects. Each of scikit-learn's names means "auto".
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     verbose : int, default=0
         If not 0, print a line for each epoch.
     warm_start : bool, default=False
@@ -211,10 +210,10 @@ class LogisticRegression(BaseLogistic, linear_model.LogisticRegression):
         options = fit_options(vars(self), loss="logistic")
         earlier = earlier_weights(self, 1 if len(classes) == 2 else len(classes), X.shape[1])
         with threads(options.n_threads):
-            task = new_task(X, codes, weights, options)
-            every_class = task.classes is not None and len(task.classes) == len(classes)
-            start = starting_model(task, *earlier) if earlier and every_class else None
-            model = task.solve(*strengths(task, *self._penalty()), start)
+            problem = new_problem(X, codes, weights, options)
+            every_class = problem.classes is not None and len(problem.classes) == len(classes)
+            start = starting_model(problem, *earlier) if earlier and every_class else None
+            model = solve_at_C(problem, *self._penalty(), start)
         table = class_table(model, len(classes))
         self.classes_ = classes
         self.coef_, self.intercept_ = table[:, :-1].astype(X.dtype), table[:, -1].astype(X.dtype)
@@ -253,7 +252,7 @@ class LinearSVC(BaseClassifier, svm.LinearSVC):
     random_state : int or RandomState, optional
         Seed for solvers that draw rows; None is 0.
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
 
     Attributes
     ----------
@@ -318,8 +317,8 @@ class LinearSVC(BaseClassifier, svm.LinearSVC):
             is_positive = (codes == positive).astype(np.int64)
             # As in LIBLINEAR, with many classes a class's weight counts only where it is the positive one.
             pair = factors if len(classes) == 2 else np.array([1.0, factors[positive]])
-            task = new_task(X, is_positive, row_weights(pair, is_positive, weights), options)
-            return task.solve(*strengths(task, self.C, self.penalty == "l1"))
+            problem = new_problem(X, is_positive, row_weights(pair, is_positive, weights), options)
+            return solve_at_C(problem, self.C, self.penalty == "l1")
 
         present = weighted_classes(np.bincount(codes, weights) * factors)
         with threads(options.n_threads):

@@ -17,7 +17,14 @@ from nimsparse.data.validation import require_finite
 from nimsparse.errors import DataError, OptionError, warn
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.fitting.options import FitOptions
-from nimsparse.sklearn.base import DEFAULT_TOL, fit_options, iterations, new_task, solver_name, starting_model
+from nimsparse.sklearn.base import (
+    DEFAULT_TOL,
+    fit_options,
+    iterations,
+    new_problem,
+    solver_name,
+    starting_model,
+)
 from nimsparse.sklearn.classifiers import (
     ABSENT_INTERCEPT,
     BaseLogistic,
@@ -27,7 +34,7 @@ from nimsparse.sklearn.classifiers import (
     coded_classes,
     reciprocal,
     row_weights,
-    strengths,
+    solve_at_C,
     weighted_classes,
 )
 from nimsparse.sklearn.parameters import UNSET, is_set, subset
@@ -76,11 +83,11 @@ def _paths(
         table = np.column_stack([np.zeros((len(intercepts), X.shape[1])), intercepts])
         yield from ((row, column, table, 0) for row, column in np.ndindex(len(ratios), len(Cs)))
         return
-    task = new_task(X, codes, weights, options)
+    problem = new_problem(X, codes, weights, options)
     for row, ratio in enumerate(ratios):
         model, path = None, {}
         for column in np.argsort(Cs, kind="stable").tolist():
-            model = task.solve(*strengths(task, Cs[column], ratio), model)
+            model = solve_at_C(problem, Cs[column], ratio, model)
             path[column] = class_table(model, len(present)), iterations(model)
         # Fitted from the strongest penalty down, but scored in the user's order.
         yield from ((row, column, *path[column]) for column in range(len(Cs)))
@@ -96,7 +103,7 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
     Cs : int or array-like, default=10
         The same grid as 1 / alpha. Give one of the two.
     l1_ratios : array-like, optional
-        The l1 shares of the penalty to try; by default only 0.
+        The l1 fractions of the penalty to try; by default only 0.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is never penalised.
     cv : int, splitter or iterable, optional
@@ -112,7 +119,7 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
     tol : float, default=1e-8
         Bound on the duality gap, relative to the objective.
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     class_weight : dict or "balanced", optional
         A factor on the sample weights of each class.
     n_jobs : int, optional
@@ -286,11 +293,11 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
             C, alpha = (value, reciprocal(value)) if name == "C" else (reciprocal(value), value)
             self.report_ = None
             if self.refit:
-                task = new_task(X, codes, weights, options)
+                problem = new_problem(X, codes, weights, options)
                 # The folds' mean is close, unless each of them lacked a class.
                 close = present.all(axis=1).any()
-                start = starting_model(task, table[:, :-1], table[:, -1]) if close else None
-                model = task.solve(*strengths(task, C, ratio), start)
+                start = starting_model(problem, table[:, :-1], table[:, -1]) if close else None
+                model = solve_at_C(problem, C, ratio, start)
                 table, self.report_ = class_table(model, len(classes)), model.report
         self.classes_, self.coef_, self.intercept_ = classes, table[:, :-1].copy(), table[:, -1].copy()
         self.alphas_, self.Cs_, self.l1_ratios_ = alphas, Cs, ratios

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.errors import OptionError
 from nimsparse.fitting.fit_problem import threads
+from nimsparse.fitting.options import split_strength
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.sklearn.base import (
@@ -22,7 +23,7 @@ from nimsparse.sklearn.base import (
     earlier_weights,
     fit_options,
     iterations,
-    new_task,
+    new_problem,
     solver_name,
     starting_model,
 )
@@ -48,9 +49,9 @@ def _fit_targets(
     earlier, models = earlier_weights(estimator, len(targets), X.shape[1]), []
     with threads(options.n_threads):
         for k, (target, (l1, l2)) in enumerate(zip(targets, penalties, strict=True)):
-            task = new_task(X, target, weights, options)
-            start = earlier and starting_model(task, earlier[0][k : k + 1], earlier[1][k : k + 1])
-            models.append(task.solve(float(l1), float(l2), start))
+            problem = new_problem(X, target, weights, options)
+            start = earlier and starting_model(problem, earlier[0][k : k + 1], earlier[1][k : k + 1])
+            models.append(problem.solve(float(l1), float(l2), start))
     estimator.coef_ = _one_or_all(np.array([model.coef for model in models], X.dtype))
     intercepts = np.array([model.intercept for model in models], X.dtype)
     estimator.intercept_ = (intercepts[0] if y.ndim == 1 else intercepts) if options.fit_intercept else 0.0
@@ -64,10 +65,6 @@ def _one_or_all(values: Any) -> Any:
 
 def _reports(models: list[Model]) -> list[Report]:
     return [model.report for model in models if model.report]
-
-
-def _elastic_net(estimator: Any) -> tuple[float, float]:
-    return estimator.alpha * estimator.l1_ratio, estimator.alpha * (1 - estimator.l1_ratio)
 
 
 def _n_targets(y: Any) -> int:
@@ -86,7 +83,7 @@ class Ridge(BaseRegressor, linear_model.Ridge):
     copy_X : object
         Accepted for scikit-learn's sake; no effect.
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     tol : float, default=1e-8
         Bound on the duality gap, relative to the objective.
     solver : str or Solver, default="auto"
@@ -158,13 +155,13 @@ class ElasticNet(BaseRegressor, linear_model.ElasticNet):
     alpha : float, default=1.0
         Strength of the penalty.
     l1_ratio : float, default=0.5
-        The l1 share of the penalty, from 0 to 1.
+        The l1 fraction of the penalty, from 0 to 1.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is never penalised.
     precompute : object
         Accepted for scikit-learn's sake; no effect.
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     copy_X : object
         Accepted for scikit-learn's sake; no effect.
     tol : float, default=1e-8
@@ -225,7 +222,9 @@ class ElasticNet(BaseRegressor, linear_model.ElasticNet):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """The input is checked whatever `check_input` says."""
         X, y, weights = _checked_targets(self, X, y, sample_weight)
-        models = _fit_targets(self, "squared", X, y, weights, [_elastic_net(self)] * _n_targets(y))
+        models = _fit_targets(
+            self, "squared", X, y, weights, [split_strength(self.alpha, self.l1_ratio)] * _n_targets(y)
+        )
         self.n_iter_ = _one_or_all([iterations(model) for model in models])
         self.dual_gap_ = _one_or_all(np.array([report.gap for report in _reports(models)], np.float64))
         return self
@@ -245,7 +244,7 @@ class Lasso(ElasticNet, linear_model.Lasso):
     copy_X : object
         Accepted for scikit-learn's sake; no effect.
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     tol : float, default=1e-8
         Bound on the duality gap, relative to the objective.
     warm_start : bool, default=False
@@ -313,13 +312,13 @@ class PoissonRegressor(BaseRegressor, linear_model.PoissonRegressor):
     alpha : float, default=1.0
         Strength of the penalty.
     l1_ratio : float, default=0.0
-        The l1 share of the penalty, from 0 to 1.
+        The l1 fraction of the penalty, from 0 to 1.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is never penalised.
     solver : str or Solver, default="auto"
         One of our names or solver objects. Each of scikit-learn's names means "auto".
     max_iter : int, optional
-        Most epochs; by default the solver's own limit.
+        The limit on epochs; by default the solver's own limit.
     tol : float, default=1e-8
         Bound on the duality gap, relative to the objective.
     warm_start : bool, default=False
@@ -369,7 +368,7 @@ class PoissonRegressor(BaseRegressor, linear_model.PoissonRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = checked_data(self, X, y, sample_weight, y_numeric=True)
-        (model,) = _fit_targets(self, "poisson", X, y, weights, [_elastic_net(self)])
+        (model,) = _fit_targets(self, "poisson", X, y, weights, [split_strength(self.alpha, self.l1_ratio)])
         self.n_iter_, self.solver_ = iterations(model), solver_name(model)
         return self
 

@@ -48,13 +48,16 @@ def test_help_loads_nothing_heavy():
     assert not loaded & {"numpy", "scipy", "sklearn", "matplotlib", "dask"}
 
 
-def test_completion(cli, monkeypatch, capfd):
+@pytest.mark.parametrize(
+    ("words", "expected"), [("--solver ni", ["nim"]), ("--loss squ", ["squared_hinge", "squared"])]
+)
+def test_completion(words, expected, cli, monkeypatch, capfd):
     monkeypatch.setenv("_NIMSPARSE_COMPLETE", "complete_bash")
-    monkeypatch.setenv("COMP_WORDS", "nimsparse fit x --solver ni")
+    monkeypatch.setenv("COMP_WORDS", f"nimsparse fit x {words}")
     monkeypatch.setenv("COMP_CWORD", "4")
     with pytest.raises(SystemExit):
         cli("")
-    assert capfd.readouterr().out.split() == ["nim"]
+    assert capfd.readouterr().out.split() == expected
 
 
 @pytest.mark.parametrize(

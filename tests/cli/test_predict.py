@@ -10,7 +10,6 @@ from sklearn import metrics
 
 import nimsparse
 from nimsparse import load_model, read_libsvm
-from nimsparse_cli import scoring
 from tests.model.samples import binary, three_classes
 
 
@@ -36,8 +35,8 @@ def test_index_0_for_a_one_based_model_is_ignored_with_a_warning(cli, write):
     [("binary", "logistic"), ("multiclass", "logistic"), ("regression", "squared"), ("counts", "poisson")],
 )
 def test_output_and_metrics_over_many_blocks(task, loss, cli, example, monkeypatch):
-    monkeypatch.setattr(scoring, "BLOCK_BYTES", 2000)
-    monkeypatch.setattr(scoring, "MARGINS_AT_ONCE", 17)
+    monkeypatch.setattr("nimsparse.model.score_file.BLOCK_BYTES", 2000)
+    monkeypatch.setattr("nimsparse.model.score_file.MARGINS_AT_ONCE", 17)
     example(task=task)
     example("test", task, seed=1)
     offset = np.linspace(-1, 1, 200)
@@ -89,7 +88,7 @@ def test_text_labels_stay_on_one_line(cli, write):
 
 
 def test_a_bad_line_late_in_the_file_keeps_the_old_output(cli, write, monkeypatch):
-    monkeypatch.setattr(scoring, "BLOCK_BYTES", 100)
+    monkeypatch.setattr("nimsparse.model.score_file.BLOCK_BYTES", 100)
     binary().save("m")
     write("test", "1 1:1 / " * 500 + "1 1:x")
     write("out", "old")
@@ -106,7 +105,7 @@ def test_mistakes(cli, write):
 
 
 def test_memory_does_not_grow_with_the_file(cli, write, monkeypatch):
-    monkeypatch.setattr(scoring, "BLOCK_BYTES", 1 << 16)
+    monkeypatch.setattr("nimsparse.model.score_file.BLOCK_BYTES", 1 << 16)
     binary().save("m")
 
     def peak(rows):

@@ -147,7 +147,7 @@ def test_the_written_text(tmp_path):
 
 def test_weights_point_to_the_first_label_and_the_bias_scales():
     model = liblinear.parse(SMALL + b"a remark\n")
-    assert (model.classes.tolist(), model.coef.tolist(), model.intercept) == ([0, 1], [-1, 3], -0.5)
+    assert (model.classes.tolist(), model.weights.tolist(), model.intercept) == ([0, 1], [-1, 3], -0.5)
 
 
 @pytest.mark.parametrize(

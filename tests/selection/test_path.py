@@ -126,7 +126,7 @@ def test_unproven_steps_warn_and_are_marked():
     [
         ({"l1": 0.1}, "sets l1 itself"),
         ({"C": 1}, "sets C itself"),
-        ({"penalties": 0}, "count of penalties"),
+        ({"penalties": 0}, "penalties must be a whole number"),
         ({"penalties": 0.1}, "whole number"),
         ({"penalties": []}, "list of finite"),
         ({"penalties": [1, np.nan]}, "list of finite"),
