@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from nimsparse.fitting.arrays import Plan as Plan
     from nimsparse.fitting.arrays import fit as fit
     from nimsparse.fitting.arrays import plan as plan
-    from nimsparse.fitting.options import loss_names as loss_names
     from nimsparse.model.covariance import Covariance as Covariance
     from nimsparse.model.files import load_model as load_model
     from nimsparse.model.liblinear import check_exportable as check_exportable
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
     from nimsparse.model.score_file import score_file as score_file
     from nimsparse.objective.losses.base import Loss as Loss
     from nimsparse.objective.losses.registry import loss_named as loss_named
+    from nimsparse.objective.losses.registry import loss_names as loss_names
     from nimsparse.objective.losses.registry import register_loss as register_loss
     from nimsparse.objective.penalties.norm import Norm as Norm
     from nimsparse.selection.cross_validation import CrossValidation as CrossValidation
@@ -60,7 +60,7 @@ _HOMES = {
     "Plan": "fitting.arrays",
     "fit": "fitting.arrays",
     "plan": "fitting.arrays",
-    "loss_names": "fitting.options",
+    "loss_names": "objective.losses.registry",
     "Covariance": "model.covariance",
     "load_model": "model.files",
     "check_exportable": "model.liblinear",

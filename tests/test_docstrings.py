@@ -13,18 +13,6 @@ import pytest
 import nimsparse
 from nimsparse.fitting.options import FitKeywords, FitOptions
 
-AWAITED = {
-    *(f"nimsparse.{name}" for name in ("DataFacts", "Features", "Loss", "loss_named", "register_loss")),
-    *(
-        f"nimsparse.solvers.{name}"
-        for name in ("by_name", "Contracting", "Aggregating", "SNewton", "SVRNewton")
-    ),
-    *(
-        f"nimsparse.solvers.{name}"
-        for name in ("SAG", "SAGA", "IAG", "SIG", "SVRG", "SIGM", "Katyusha", "SGD")
-    ),
-}
-
 
 def public_names():
     for package in ("nimsparse", "nimsparse.solvers", "nimsparse.sklearn", "nimsparse.distributed"):
@@ -46,8 +34,6 @@ def parameters_of(thing):
 
 @pytest.mark.parametrize(("name", "thing"), [pytest.param(*entry, id=entry[0]) for entry in public_names()])
 def test_help_is_complete_and_its_examples_run(name, thing, tmp_path, monkeypatch):
-    if name in AWAITED:
-        pytest.skip("its docstring is not in numpydoc form yet")
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     text = inspect.cleandoc(thing.__doc__ or "")

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
-from nimsparse.data.survey import drop_unused as drop_unused
 from nimsparse.data.validation import wrap_csr
 
 # A column whose spread is below this fraction of its level loses 6 digits of the Hessian to the intercept.

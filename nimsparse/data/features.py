@@ -8,16 +8,30 @@ from nimsparse._utils.arrays import Integers
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """What a model needs to know to read new rows."""
+    """What a model needs to know to read new rows.
+
+    Attributes
+    ----------
+    width : int
+        The number of features, unused ones included.
+    columns : ndarray or None
+        The sorted features that the weights stand for, counted from 0; None if none was dropped.
+    index_base : int or None
+        The index that data files give to the first feature; None if unknown.
+    names : sequence of str or None
+        One for each of the `width` features, if they have names.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0, 1], [1, 0]], [0, 1]).features.width
+    2
+    """
 
     width: int
-    """The number of features, unused ones included."""
     columns: Integers | None = None
-    """The sorted features that the rows' columns stand for, counted from 0; None if none was dropped."""
     index_base: int | None = None
-    """The index that data files give to the first feature; None if unknown."""
     names: Sequence[str] | None = None
-    """One for each of the `width` features, if they have names."""
 
     @property
     def n_columns(self) -> int:

@@ -72,22 +72,6 @@ class RowSource(ABC):
         """One pass: combine each block's result, in order. Both functions can be pickled."""
         return reduce(combine, map(function, self.blocks()))
 
-    @property
-    def n_features(self) -> int:
-        return self.features.width
-
-    @property
-    def columns(self) -> Integers | None:
-        return self.features.columns
-
-    @property
-    def index_base(self) -> int:
-        return self.features.first_index
-
-    @property
-    def index_base_assumed(self) -> bool:
-        return self.features.index_base is None
-
     def sample(self) -> Block:
         """Some of the rows, at little cost."""
         return next(self.blocks())
@@ -99,18 +83,10 @@ class RowSource(ABC):
 class MemoryRows(RowSource):
     in_memory = True
 
-    def __init__(
-        self,
-        block: Block,
-        features: Features | int | None = None,
-        columns: Integers | None = None,
-        index_base: int | None = None,
-    ) -> None:
+    def __init__(self, block: Block, features: Features | None = None) -> None:
         self.block = block
         self.n_rows, self.n_columns, self.n_entries = block.n_rows, block.n_columns, block.n_entries
-        if not isinstance(features, Features):
-            features = Features(block.n_columns if features is None else features, columns, index_base)
-        self.features = features
+        self.features = features or Features(block.n_columns)
 
     def blocks(self) -> Iterator[Block]:
         yield self.block

@@ -7,10 +7,10 @@ from typing import Any, Unpack
 
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import drop_unused
 from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import MemoryRows, RowSource
+from nimsparse.data.survey import drop_unused
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.errors import DataError
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads

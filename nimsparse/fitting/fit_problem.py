@@ -160,8 +160,8 @@ class FitProblem:
             intercept=intercepts if self.multi_class else float(intercepts[0]),
             classes=self.classes,
             multi_class=self.multi_class,
-            index_base=self.rows.index_base,
-            index_base_assumed=self.rows.index_base_assumed,
+            index_base=self.rows.features.first_index,
+            index_base_assumed=self.rows.features.index_base is None,
             settings=settings,
             report=report,
         )
@@ -210,7 +210,7 @@ class FitProblem:
                 )
                 culprits |= separation.culprits.reshape(-1, self.column_map.size).any(axis=0)
             counts["proof passes"] += round(stopping.passes)
-            passes += problem.passes
+            passes += float(problem.passes)
         model = self.model(
             vectors,
             l1,

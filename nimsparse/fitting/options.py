@@ -15,7 +15,7 @@ from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import OptionError, option, warn
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import thread_count
-from nimsparse.objective.losses.registry import LOSSES, loss_named
+from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.norm import Norm
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.registry import solver_class
@@ -279,22 +279,6 @@ def split_strength(strength: float, l1_ratio: float) -> tuple[float, float]:
 def strengths_from_C(C: float, l1_ratio: float, total_weight: float) -> tuple[float, float]:
     """l1 and l2 of the objective C sum_i s_i loss_i + l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2."""
     return split_strength(1 / (float(C) * total_weight), l1_ratio)
-
-
-def loss_names() -> list[str]:
-    """List the losses that ``loss=`` takes, those given to `register_loss` included.
-
-    Returns
-    -------
-    list of str
-
-    Examples
-    --------
-    >>> import nimsparse
-    >>> "poisson" in nimsparse.loss_names()
-    True
-    """
-    return list(LOSSES)
 
 
 def with_fit_options(function: Function) -> Function:

@@ -101,7 +101,7 @@ class Problem:
         return self.penalty.project(w)
 
     def require_finite_rows(self) -> None:
-        self.rows.reduce(partial(_require_finite, self.rows.columns))
+        self.rows.reduce(partial(_require_finite, self.rows.features.columns))
 
     @cached_property
     def min_row_weight(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource, total
-from nimsparse.errors import DataError
+from nimsparse.errors import DataError, option
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Targets
 
@@ -23,7 +23,7 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
         if not (valid := loss.valid_targets(y)).all():
             row = int(valid.argmin())
             raise DataError(
-                f"y[{piece.first_row + row}] is {y[row]:g}, but the {loss.name} loss needs {loss.target_range}"
+                f"{option('y', int(piece.first_row + row))} is {y[row]:g}, but the {loss.name} loss needs {loss.target_range}"
             )
         least = weights @ loss.minimum(y)
         offset = 0.0 if piece.offset is None else weights @ piece.offset

@@ -35,6 +35,12 @@ class DataFacts:
         Whether the rows came from a kept cache, with no parsing.
     resumed : bool
         Whether the fit starts from a checkpoint.
+
+    Examples
+    --------
+    >>> import io, nimsparse
+    >>> model = nimsparse.fit_file(io.BytesIO(b"1 1:1\\n0 2:1\\n"), on_data=lambda facts: print(facts.n_rows))
+    2
     """
 
     n_rows: int

@@ -49,6 +49,12 @@ class Loss:
         What `cross_validate` measures unless told otherwise.
     target_range : str
         Describes `valid_targets`, for the error message.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.loss_named("poisson").link(1.0)
+    0.0
     """
 
     name: ClassVar[str]

@@ -16,6 +16,11 @@ LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (Logistic, SquaredH
 def register_loss(loss: L) -> L:
     """Let ``loss=`` and model files name a subclass of `Loss`. It can be used as a class decorator.
 
+    Parameters
+    ----------
+    loss : type
+        The subclass, which is returned.
+
     Examples
     --------
     >>> import numpy as np, nimsparse
@@ -43,8 +48,36 @@ def _instance(kind: Any, values: tuple[str, ...]) -> Loss:
 
 
 def loss_named(spec: str) -> Loss:
-    """From 'NAME' or 'NAME:VALUE'."""
+    """The `Loss` that a value of ``loss=`` stands for.
+
+    Parameters
+    ----------
+    spec : str
+        'NAME' or 'NAME:VALUE'.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.loss_named("poisson").classifies
+    False
+    """
     name, *values = spec.split(":") if isinstance(spec, str) else [None]
     if name not in LOSSES:
         raise OptionError(f"unknown loss {spec!r}; choose from {', '.join(LOSSES)}")
     return _instance(cast(Any, LOSSES[name]), tuple(values))
+
+
+def loss_names() -> list[str]:
+    """List the losses that ``loss=`` takes, those given to `register_loss` included.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> "poisson" in nimsparse.loss_names()
+    True
+    """
+    return list(LOSSES)

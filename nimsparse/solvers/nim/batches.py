@@ -45,7 +45,7 @@ def _chunk_length(block: Block, longest: int) -> int:
     return min(max(block.n_rows // CHUNKS_WANTED // 16 * 16, SHORTEST_CHUNK), LONGEST_CHUNK, longest)
 
 
-def _row_count(ranges: Integers) -> int:
+def row_count(ranges: Integers) -> int:
     return int((ranges[:, 1] - ranges[:, 0]).sum())
 
 
@@ -72,13 +72,13 @@ def cyclic_batches(
         if warmup and done == 0:
             sizes = _warmup_sizes(chunks, length, *warmup)
             for count in sizes:
-                done = _row_count(chunks[:count])
+                done = row_count(chunks[:count])
                 yield Batch(block, chunks[:count], True, done, revisits=True)
             chunks, wanted = chunks[max(sizes, default=0) :], min(size, done or warmup[1])
         while len(chunks):
             count = -(-wanted // length)
             ranges, chunks = chunks[:count], chunks[count:]
-            taken = _row_count(ranges)
+            taken = row_count(ranges)
             done, wanted = done + taken, wanted - taken
             complete = wanted <= 0 or len(chunks) > 0 or done == rows.n_rows
             yield Batch(block, ranges, complete, done)

@@ -13,7 +13,7 @@ from nimsparse.native._pool import threads_for
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import Dual
 from nimsparse.objective.problem import Measurement, Problem
-from nimsparse.solvers.nim.batches import Batch
+from nimsparse.solvers.nim.batches import Batch, row_count
 from nimsparse.subproblem.base import DAMPING, MIN_DAMPING, Quadratic
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class RowModels(SumModel):
         self, batch: Batch | None, curvature: CurvatureRule, with_dual: bool
     ) -> tuple[Floats, Floats, Floats]:
         problem = self.problem
-        problem.count_passes(1.0 if batch is None else np.diff(batch.ranges).sum() / problem.rows.n_rows)
+        problem.count_passes(1.0 if batch is None else row_count(batch.ranges) / problem.rows.n_rows)
         parts = (
             ((block, None) for block in problem.rows.blocks())
             if batch is None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
+from nimsparse.errors import option
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
@@ -159,7 +160,7 @@ class NIM(Newton):
 
     def refusal(self, shape: Shape) -> str | None:
         if self.order == "random" and not shape.in_memory:
-            return "the random order needs the rows in memory; use order='shuffled'"
+            return f"the random order needs the rows in memory; use {option('order', 'shuffled')}"
         return super().refusal(shape)
 
     def schedule(self, problem: Problem) -> Schedule:

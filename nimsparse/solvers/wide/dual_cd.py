@@ -8,6 +8,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check
+from nimsparse.errors import option
 from nimsparse.native._pool import threads_for
 from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Problem
@@ -51,7 +52,7 @@ class DualCD(Solver):
     def refusal(self, shape: Shape) -> str | None:
         penalty = shape.penalty
         if shape.n_outputs > 1:
-            return "it fits one margin a row, which multi_class='ovr' would give"
+            return f"it fits one margin a row, which {option('multi_class', 'ovr')} would give"
         if not shape.in_memory:
             return "it needs the rows in memory"
         l2 = penalty.l2[~penalty.is_intercept]
