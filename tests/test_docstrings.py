@@ -37,7 +37,7 @@ def test_help_is_complete_and_its_examples_run(name, thing, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     text = inspect.cleandoc(thing.__doc__ or "")
-    entries = re.findall(r"^(\w+(?:, \w+)*)(?: : .*)?\n    \S", text, re.MULTILINE)
+    entries = re.findall(r"^\*{0,2}(\w+(?:, \w+)*)(?: : .*)?\n    \S", text, re.MULTILINE)
     assert parameters_of(thing) <= {word for entry in entries for word in entry.split(", ")}
     assert "\nExamples\n--------\n" in text
     examples = doctest.DocTestParser().get_doctest(

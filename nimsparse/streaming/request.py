@@ -39,7 +39,7 @@ class DataFacts:
     Examples
     --------
     >>> import io, nimsparse
-    >>> model = nimsparse.fit_file(io.BytesIO(b"1 1:1\\n0 2:1\\n"), on_data=lambda facts: print(facts.n_rows))
+    >>> model = nimsparse.fit_file(io.BytesIO(b"1 1:1\\n0 2:1\\n"), on_read=lambda facts: print(facts.n_rows))
     2
     """
 
