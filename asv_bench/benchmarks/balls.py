@@ -1,48 +1,45 @@
 """Fits inside a ball, and `minimize`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 import nimsparse
-from asv_bench import datasets
+from asv_bench.data import datasets
 
 RADIUS = 10.0
 # The contracting methods converge sublinearly, so they are timed to a loose tolerance.
 LOOSE_TOL = 1e-2
 
 
-class DefaultSolverInBall:
+class _BallFit:
+    fit: Callable[[], nimsparse.Model]
+
+    def time_fit(self, *_: object) -> None:
+        self.fit()
+
+    def track_epochs(self, *_: object) -> float:
+        return self.fit().report.epochs
+
+    track_epochs.unit = "epochs"
+
+
+class DefaultSolverInBall(_BallFit):
     params = ([1, 2],)
     param_names = ("norm",)
 
     def setup(self, norm: int) -> None:
         self.fit = partial(nimsparse.fit, *datasets.load("w8a"), radius=RADIUS, norm=norm)
 
-    def time_fit(self, norm: int) -> None:
-        self.fit()
 
-    def track_epochs(self, norm: int) -> float:
-        return self.fit().report.epochs
-
-    track_epochs.unit = "epochs"
-
-
-class ContractingMethods:
+class ContractingMethods(_BallFit):
     params = (["contracting", "aggregating", "snewton", "svrnewton"],)
     param_names = ("solver",)
 
     def setup(self, solver: str) -> None:
         X, y = datasets.generated(datasets.scaled(50_000), 20, 10)
         self.fit = partial(nimsparse.fit, X, y, radius=1.0, solver=solver, tol=LOOSE_TOL)
-
-    def time_fit(self, solver: str) -> None:
-        self.fit()
-
-    def track_epochs(self, solver: str) -> float:
-        return self.fit().report.epochs
-
-    track_epochs.unit = "epochs"
 
 
 class Minimize:

@@ -1,4 +1,4 @@
-"""An epoch's time follows the non-zeros, not the columns."""
+"""An epoch's time should grow with the number of non-zeros, not with the number of columns."""
 
 import time
 import warnings
@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 import nimsparse
-from asv_bench import datasets
+from asv_bench.data import datasets
 from nimsparse.solvers import by_name
 
 ROW_LENGTH = 50

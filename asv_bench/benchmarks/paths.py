@@ -1,7 +1,7 @@
 """Penalty paths, cross-validation and standard errors."""
 
 import nimsparse
-from asv_bench import datasets
+from asv_bench.data import datasets
 
 L1_RATIOS = {"l1": 1.0, "l2": 0.0}
 

@@ -4,8 +4,9 @@ import os
 from functools import partial
 
 import nimsparse
-from asv_bench import datasets
-from asv_bench.timing import best_time
+from asv_bench.data import datasets
+from asv_bench.data.files import long_digits_file
+from asv_bench.measuring.timing import best_time
 
 LONG_DIGITS = "17-digit values"
 NAMES = {datasets.label(name): name for name in ("a9a", "20news")}
@@ -18,7 +19,7 @@ class Reading:
     def setup_cache(self) -> dict[str, str]:
         """Files are written in a process of their own, which keeps that out of the peak memory."""
         files = {label: str(datasets.path(name)) for label, name in NAMES.items()}
-        return files | {LONG_DIGITS: str(datasets.long_digits_path())}
+        return files | {LONG_DIGITS: str(long_digits_file())}
 
     def setup(self, files: dict[str, str], file: str, threads: int) -> None:
         self.read = partial(nimsparse.read_libsvm, files[file], n_threads=threads)

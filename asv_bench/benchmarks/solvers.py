@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 import nimsparse
-from asv_bench import datasets
-from asv_bench.footprint import allocated_bytes
+from asv_bench.data import datasets
+from asv_bench.measuring.footprint import allocated_bytes
 
 NAMES = {datasets.label(name): name for name in datasets.SHAPES}
 

@@ -4,11 +4,11 @@ import os
 import tempfile
 
 import nimsparse
-from asv_bench import datasets
+from asv_bench.data import datasets
 from nimsparse.streaming.limit import resident_bytes
 
-# Beside the interpreter: a fifth of what tall takes as CSR, and a quarter of fashion.
-ROOM = 80_000_000
+# Memory allowed beyond the interpreter's: a fifth of what tall takes as CSR, and a quarter of fashion.
+HEADROOM_BYTES = 80_000_000
 
 
 class FitFile:
@@ -26,7 +26,9 @@ class FitFile:
         self.cache.cleanup()
 
     def stream(self, cache: str | os.PathLike[str] | None = None, tol: float = 1e-8) -> nimsparse.Report:
-        model = nimsparse.fit_file(self.path, memory_limit=resident_bytes() + ROOM, cache=cache, tol=tol)
+        model = nimsparse.fit_file(
+            self.path, memory_limit=resident_bytes() + HEADROOM_BYTES, cache=cache, tol=tol
+        )
         assert model.report is not None
         return model.report
 

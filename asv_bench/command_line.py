@@ -1,21 +1,25 @@
-"""The start-up that the commands share."""
+"""The arguments and start-up that the commands share."""
 
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-from asv_bench import cases, datasets
-from asv_bench.tables import print_machine
+from asv_bench.comparison import cases
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import print_machine
 
-# These hold OpenBLAS to other kernels than it would choose, which slows the peers' dense algebra.
+# These override OpenBLAS's choice of kernels, which slows the peers' dense algebra.
 BLAS_OVERRIDES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 
 def new_parser(description: str | None, sets: Sequence[str] = ()) -> argparse.ArgumentParser:
-    """A parser whose positional arguments, if `sets` gives their default, choose the data."""
+    """The running command's parser. Given default `sets`, it takes names of data sets as arguments."""
     parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+        prog=f"python -m asv_bench {Path(sys.argv[0]).stem}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     if sets:
         parser.add_argument("sets", nargs="*", default=list(sets), help=f"by default {' '.join(sets)}")
@@ -28,15 +32,19 @@ def add_penalty(parser: argparse.ArgumentParser, default: Sequence[str] = ("l2",
 
 def add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--calibrate-only", action="store_true", help="fill the cache, and time nothing")
-    parser.add_argument("--recalibrate", action="store_true", help="forget what the cache says of these sets")
+    parser.add_argument(
+        "--recalibrate", action="store_true", help="discard the cached calibration of these sets"
+    )
 
 
 def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
     """Parse the arguments, restart without BLAS overrides if there are any, and describe the machine."""
     arguments = parser.parse_args()
     for name in getattr(arguments, "sets", ()):
-        if name not in datasets.SHAPES:
-            parser.error(f"unknown data set {name!r}; choose from {', '.join(datasets.SHAPES)}")
+        try:
+            datasets.check_name(name)
+        except ValueError as error:
+            parser.error(str(error))
     if any(name in os.environ for name in BLAS_OVERRIDES):
         kept = {name: value for name, value in os.environ.items() if name not in BLAS_OVERRIDES}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], kept)
@@ -45,3 +53,10 @@ def start(parser: argparse.ArgumentParser) -> argparse.Namespace:
             cases.forget(name)
     print_machine()
     return arguments
+
+
+def chosen_cases(arguments: argparse.Namespace, intercept: bool = False) -> Iterator[cases.Case]:
+    """Each chosen data set with each chosen penalty, loaded one at a time."""
+    for name in arguments.sets:
+        for penalty in arguments.penalty:
+            yield cases.Case(name, penalty, intercept=intercept)

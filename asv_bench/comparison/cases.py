@@ -1,4 +1,4 @@
-"""A logistic problem to race on, its judge, and what the cache remembers of it."""
+"""A logistic regression problem, its reference objective, and its cached optimum and calibration."""
 
 import json
 import warnings
@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 import nimsparse
-from asv_bench import datasets
+from asv_bench.data import datasets
 from nimsparse._utils.atomic import atomic_write
 
 ACCURACY = 1e-8
-# The optimum is asked for with room to spare, and must be proven to well within ACCURACY.
+# The reference fit asks for OPTIMUM_TOL, and must prove a relative duality gap of OPTIMUM_PROOF.
 OPTIMUM_TOL = 1e-12
 OPTIMUM_PROOF = 1e-10
 
@@ -52,7 +52,7 @@ class Case:
         return {self.penalty: self.strength, "fit_intercept": self.intercept}
 
     def objective(self, weights: Weights) -> float:
-        """By NumPy and SciPy alone, so that no solver judges itself."""
+        """Computed with NumPy and SciPy alone, independently of every solver."""
         margins = self.X @ weights.coef.T + weights.intercept
         if self.multinomial:
             losses = logsumexp(margins, axis=1) - margins[np.arange(len(self.y)), self.y]
@@ -97,6 +97,6 @@ class Case:
 
 
 def forget(name: str) -> None:
-    """Drop what the cache says of every case on this set."""
+    """Delete the cached optimum and calibration of every case on this set."""
     for notes in datasets.cache_folder().glob(f"{datasets.fingerprint(name)}-*.json"):
         notes.unlink()

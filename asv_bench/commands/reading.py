@@ -1,4 +1,7 @@
-"""Time `read_libsvm` against scikit-learn's `load_svmlight_file`, on uncompressed text in the page cache."""
+"""Time `read_libsvm` against scikit-learn's `load_svmlight_file`.
+
+The files are uncompressed text in the page cache.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -7,10 +10,12 @@ from typing import Any
 import numpy as np
 
 import nimsparse
-from asv_bench import command, datasets
-from asv_bench.entrants import installed
-from asv_bench.tables import DASH, duration, print_table, ratio
-from asv_bench.timing import best_time
+from asv_bench import command_line
+from asv_bench.comparison.entrants import installed
+from asv_bench.data import datasets
+from asv_bench.data.files import long_digits_file
+from asv_bench.measuring.tables import DASH, duration, print_table, ratio
+from asv_bench.measuring.timing import best_time
 
 HEADER = ("file", "MB", "load_svmlight_file", "read_libsvm", "MB/s", "ratio")
 
@@ -36,9 +41,9 @@ def row(title: str, file: Path) -> list[str]:
 
 
 def main() -> None:
-    arguments = command.start(command.new_parser(__doc__, ["20news"]))
+    arguments = command_line.start(command_line.new_parser(__doc__, ["20news"]))
     files = {datasets.label(name): datasets.path(name) for name in arguments.sets}
-    files["17-digit values (generated)"] = datasets.long_digits_path()
+    files["17-digit values (generated)"] = long_digits_file()
     print_table("Reading", HEADER, [row(title, file) for title, file in files.items()])
 
 

@@ -16,7 +16,7 @@ PACKAGES = ("numpy", "scipy", "scikit-learn", "glum", "liblinear-official")
 DASH = "-"
 
 
-def say(message: str) -> None:
+def log(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 

@@ -1,13 +1,14 @@
-"""Race multinomial logistic regression against scikit-learn's solvers, to a relative error of 1e-8.
+"""Race multinomial logistic regression against scikit-learn.
 
-C = 1 with an intercept, and each solver at its loosest sufficient tolerance.
+C = 1 with an intercept, and each solver at the loosest tolerance that gives a relative error of 1e-8.
 """
 
 import numpy as np
 
-from asv_bench import command, contest, race
-from asv_bench.cases import Case
-from asv_bench.tables import DASH, print_table, ratio
+from asv_bench import command_line
+from asv_bench.comparison import calibration, contest
+from asv_bench.comparison.cases import Case
+from asv_bench.measuring.tables import DASH, print_table
 
 SETS = ("letter.scale", "dna.scale", "covtype_15k")
 NOTE = "The last column compares the two timed models, over all training rows and classes."
@@ -20,19 +21,19 @@ def row(case: Case) -> list[str]:
         difference = (
             f"{np.abs(case.probabilities(peer.weights) - case.probabilities(ours.weights)).max():.1e}"
         )
-    return [case.title, *race.cells(peer), *race.cells(ours), ratio(contest.speed_up(peer, ours)), difference]
+    return [*contest.table_row(case, peer, ours), difference]
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__, SETS)
-    command.add_calibration(parser)
-    arguments = command.start(parser)
+    parser = command_line.new_parser(__doc__, SETS)
+    command_line.add_calibration(parser)
+    arguments = command_line.start(parser)
     cases = (Case(name, "l2", intercept=True, multinomial=True) for name in arguments.sets)
     if arguments.calibrate_only:
         for case in cases:
-            contest.calibrate(case)
+            calibration.calibrate(case)
     else:
-        header = (*race.HEADER, "largest difference in probability")
+        header = (*contest.HEADER, "largest difference in probability")
         print_table("Multinomial", header, [row(case) for case in cases], NOTE)
 
 

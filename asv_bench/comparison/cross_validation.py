@@ -1,12 +1,7 @@
-"""What a path costs beside one fit, and cross-validation beside scikit-learn's.
+"""Cross-validation against scikit-learn's `LogisticRegressionCV`, at equal accuracy."""
 
-python -m asv_bench.selection [DATA ...]
-"""
-
-import argparse
 import warnings
 from functools import partial
-from statistics import mean
 from typing import Any
 
 import numpy as np
@@ -14,39 +9,18 @@ from sklearn import linear_model
 from sklearn.model_selection import StratifiedKFold
 
 import nimsparse
-from asv_bench import datasets
-from asv_bench.tables import DASH, duration, power_of_ten, print_machine, print_table, ratio, say
-from asv_bench.timing import best_time, seconds_of
+from asv_bench.comparison.cases import ACCURACY, OPTIMUM_TOL
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table, ratio
+from asv_bench.measuring.timing import best_time
 from nimsparse.sklearn import LogisticRegressionCV
 
-STEPS = datasets.scaled(50, least=3)
 FOLDS = datasets.scaled(5, least=2)
 CS = np.logspace(-4, 4, datasets.scaled(10, least=2))  # scikit-learn's default grid
-ACCURACY = 1e-8
-REFERENCE_TOL = 1e-12
 TOLERANCES = [10.0**-power for power in range(4, 13)]
 THEIR_DEFAULT_TOL = 1e-4
-# A dense copy is what newton-cholesky likes best, up to this many values.
+# newton-cholesky is also tried on a dense copy of up to this many values.
 MAX_DENSE_VALUES = 50_000_000
-TURNS, FITS_A_TURN = 5, 12
-
-
-def path_rows(name: str, X: Any, y: Any) -> list[list[str]]:
-    rows = []
-    for kind, l1_ratio in (("l1", 1.0), ("l2", 0.0)):
-        path = nimsparse.fit_path(X, y, penalties=STEPS, l1_ratio=l1_ratio)
-        fit = partial(nimsparse.fit, X, y, C=1, l1_ratio=l1_ratio)
-        follow = partial(nimsparse.fit_path, X, y, penalties=STEPS, l1_ratio=l1_ratio)
-        # In turns and over spans of like length: the best of many short runs would catch a luckier moment.
-        turns = [
-            (mean(seconds_of(fit) for _ in range(FITS_A_TURN)), seconds_of(follow)) for _ in range(TURNS)
-        ]
-        single, whole = map(min, zip(*turns, strict=True))
-        proven = f"{path.converged.sum()} of {len(path)}"
-        rows.append(
-            [datasets.label(name), kind, duration(single), duration(whole), ratio(whole / single), proven]
-        )
-    return rows
 
 
 class Contest:
@@ -55,7 +29,7 @@ class Contest:
     def __init__(self, X: Any, y: Any) -> None:
         self.X, self.y = X, y
         self.splits = list(StratifiedKFold(FOLDS, shuffle=True, random_state=0).split(X, y))
-        self.optima = self.objectives(self.run(LogisticRegressionCV, X, tol=REFERENCE_TOL))
+        self.optima = self.objectives(self.run(LogisticRegressionCV, X, tol=OPTIMUM_TOL))
 
     def run(self, estimator: Any, X: Any, **settings: Any) -> Any:
         common = {"Cs": CS, "l1_ratios": [0.0], "cv": self.splits, "scoring": "neg_log_loss"}
@@ -64,7 +38,7 @@ class Contest:
             return estimator(use_legacy_attributes=False, **common, **settings).fit(X, self.y)
 
     def objectives(self, search: Any) -> np.ndarray:
-        """Of each fold at each C, computed here from the weights."""
+        """The objective of each fold at each C, computed from the weights."""
         signs, values = np.where(self.y == search.classes_[1], 1.0, -1.0), []
         for (train, _), weights in zip(self.splits, search.coefs_paths_[:, 0, :, 0], strict=True):
             margins = self.X[train] @ weights[:, :-1].T + weights[:, -1]
@@ -93,7 +67,7 @@ def cross_validation_rows(name: str, X: Any, y: Any) -> list[list[str]]:
     seconds = best_time(partial(nimsparse.cross_validate, X, y, **same))
     results.append(("nimsparse.cross_validate", ACCURACY, None, seconds))
 
-    say(f"{name}: scikit-learn")
+    log(f"{name}: scikit-learn")
     default = partial(contest.run, theirs, X)
     results.append(
         ("scikit-learn lbfgs, its defaults", THEIR_DEFAULT_TOL, contest.error(default()), best_time(default))
@@ -119,35 +93,13 @@ def cross_validation_rows(name: str, X: Any, y: Any) -> list[list[str]]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    two_classes = ("a9a", "w8a", "ijcnn1", "mushrooms")
-    parser.add_argument(
-        "data", nargs="*", default=["a9a"], help=f"sets of two classes: {', '.join(two_classes)}"
+def print_comparison(sets: dict[str, tuple[Any, Any]]) -> None:
+    print_table(
+        f"{FOLDS}-fold cross-validation",
+        ["data", "method", "tol", "worst error", "time", "over ours"],
+        [row for name, data in sets.items() for row in cross_validation_rows(name, *data)],
+        f"l2, {len(CS)} values of C, the same folds, log loss, and a refit. The error is the worst"
+        " relative excess of a fold's objective. The estimators, lbfgs aside, get the loosest tol that"
+        f" brings it to {power_of_ten(ACCURACY)}. cross_validate proves as much, and fits a whole path"
+        " to all the rows too.",
     )
-    parser.add_argument("--only", choices=("path", "cv"))
-    arguments = parser.parse_args()
-    sets = {name: datasets.load(name) for name in arguments.data}
-    print_machine()
-    if arguments.only != "cv":
-        print_table(
-            f"A path of {STEPS} penalties",
-            ["data", "penalty", "one fit", "path", "in fits", "proven"],
-            [row for name, data in sets.items() for row in path_rows(name, *data)],
-            "Logistic loss with an intercept, default settings. "
-            f"The single fit starts cold at C = 1; its time is a mean of {FITS_A_TURN}.",
-        )
-    if arguments.only != "path":
-        print_table(
-            f"{FOLDS}-fold cross-validation",
-            ["data", "method", "tol", "worst error", "time", "over ours"],
-            [row for name, data in sets.items() for row in cross_validation_rows(name, *data)],
-            f"l2, {len(CS)} values of C, the same folds, log loss, and a refit. The error is the worst"
-            " relative excess of a fold's objective. The estimators, lbfgs aside, get the loosest tol that"
-            f" brings it to {power_of_ten(ACCURACY)}. cross_validate proves as much, and fits a whole path"
-            " to all the rows too.",
-        )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,7 +1,7 @@
-"""The contracting methods beside first-order ones: logistic loss in 2-norm balls, without an intercept.
+"""Compare the contracting methods with first-order ones in 2-norm balls.
 
-These are Figures 2 and 3 of Doikov and Nesterov (2020). Each method gets the same time; the passes that only
-measure a baseline's error are not counted, but the product's own stopping tests are.
+These are Figures 2 and 3 of Doikov and Nesterov (2020): logistic loss, without an intercept. Each method gets
+the same time. Passes that only measure a baseline's error are not timed; nimsparse's stopping tests are.
 """
 
 import warnings
@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import nimsparse
-from asv_bench import command, datasets
-from asv_bench.ball_baselines import FastGradient, FrankWolfe, ProjectedSGD, ProjectedSVRG
-from asv_bench.tables import DASH, duration, power_of_ten, print_table, say
+from asv_bench import command_line
+from asv_bench.comparison.ball_baselines import FastGradient, FrankWolfe, ProjectedSGD, ProjectedSVRG
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers.base import Solver
 
@@ -27,14 +28,13 @@ SECONDS = 5.0
 
 
 @dataclass(frozen=True)
-class Case:
+class BallProblem:
     X: Any
     y: Any
     radius: float
 
     def fit(self, solver: str | Solver, **options: Any) -> nimsparse.Report:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", nimsparse.ConvergenceWarning)
+        with warnings.catch_warnings(action="ignore", category=nimsparse.ConvergenceWarning):
             return nimsparse.fit(
                 self.X, self.y, radius=self.radius, fit_intercept=False, solver=solver, **options
             ).report
@@ -43,7 +43,7 @@ class Case:
         return self.fit(solver, callback=lambda record: record.seconds > seconds).history
 
     def tuned(self, kind: type[ProjectedSGD]) -> ProjectedSGD:
-        part = Case(self.X[:TUNING_ROWS], self.y[:TUNING_ROWS], self.radius)
+        part = BallProblem(self.X[:TUNING_ROWS], self.y[:TUNING_ROWS], self.radius)
         candidates = (kind(step=step) for step in STEPS)
         return min(candidates, key=lambda solver: part.fit(solver, max_epochs=TUNING_EPOCHS).objective)
 
@@ -66,13 +66,13 @@ def table_row(name: str, history: Sequence[EpochRecord], optimum: nimsparse.Repo
             (record for record, error in zip(history, errors, strict=True) if error <= level), None
         )
         cells.append(DASH if reached is None else f"{duration(reached.seconds)} ({reached.epoch:.0f})")
-    margins = [
+    overestimates = [
         record.certificate / error
         for record, error in zip(history, errors, strict=True)
         if record.certificate is not None and error > optimum.gap
     ]
     least = f"{max(min(errors), optimum.gap):.1e} ({history[-1].epoch:.0f})"
-    return [*cells, least, f"{min(margins):.3g}" if margins else DASH]
+    return [*cells, least, f"{min(overestimates):.3g}" if overestimates else DASH]
 
 
 def plot(panels: dict[str, tuple[dict[str, list[EpochRecord]], nimsparse.Report]], path: Path) -> None:
@@ -91,12 +91,12 @@ def plot(panels: dict[str, tuple[dict[str, list[EpochRecord]], nimsparse.Report]
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__)
+    parser = command_line.new_parser(__doc__)
     parser.add_argument("--figure", type=int, nargs="+", choices=FIGURES, default=list(FIGURES))
     parser.add_argument("--radius", type=float, nargs="+", help="by default 10 50 250 on w8a, and 10 on tall")
     parser.add_argument("--seconds", type=float, default=SECONDS * datasets.scale(), help="for each method")
     parser.add_argument("--plot", type=Path, help="draw the errors against time into this file")
-    arguments, panels = command.start(parser), {}
+    arguments, panels = command_line.start(parser), {}
     header = [
         "method",
         *(f"to {power_of_ten(level)}" for level in LEVELS),
@@ -107,8 +107,8 @@ def main() -> None:
         name, radii = FIGURES[figure]
         X, y = datasets.load(name)
         for radius in arguments.radius or radii:
-            case, title = Case(X, y, radius), f"{datasets.label(name)}, radius {radius:g}"
-            say(title)
+            case, title = BallProblem(X, y, radius), f"{datasets.label(name)}, radius {radius:g}"
+            log(title)
             optimum = case.fit("newton", tol=OPTIMUM_TOL)
             traces = {
                 label: case.trace(solver, arguments.seconds)

@@ -1,7 +1,7 @@
-"""Measure streamed fits against those in memory, and print the tables of docs/scale.md.
+"""Measure streamed fits against those in memory.
 
-Run `python -m asv_bench.scale`. It takes about three minutes and 4 GB of disk, and exits with 1 if a fit
-passes its limit or misses the optimum.
+This prints the tables of docs/scale.md. It takes about three minutes and 4 GB of disk, and exits with 1 if
+a fit exceeds its memory limit or misses the optimum.
 """
 
 import sys
@@ -11,19 +11,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from asv_bench import datasets
-from asv_bench.scale_runs import (
+from asv_bench import command_line
+from asv_bench.data import datasets
+from asv_bench.data.files import sorted_by_label, wide_file
+from asv_bench.measuring.isolated_fits import (
     Run,
-    alone,
     evict,
     from_file,
     in_memory,
-    least_limit,
+    in_new_process,
+    min_limit,
     prediction_peak,
-    sorted_by_label,
-    wide_file,
 )
-from asv_bench.tables import duration, print_machine, print_table, ratio, say
+from asv_bench.measuring.tables import duration, log, print_table, ratio
 from nimsparse.native.machine import format_bytes
 from nimsparse.streaming.limit import resident_bytes
 
@@ -37,10 +37,10 @@ DISK_BYTES_PER_SECOND = (500 * MB, 3000 * MB)
 
 
 @dataclass(frozen=True)
-class Case:
+class Measurement:
     name: str
     limit: int
-    held: Run
+    loaded: Run
     cold: Run
     warm: Run
     evicted: Run | None
@@ -52,7 +52,7 @@ class Case:
     @property
     def difference(self) -> float:
         return max(
-            abs(run.report.objective / self.held.report.objective - 1) for run in (self.cold, self.warm)
+            abs(run.report.objective / self.loaded.report.objective - 1) for run in (self.cold, self.warm)
         )
 
 
@@ -61,30 +61,32 @@ def limit_of(size: int) -> int:
     return size + (resident_bytes() if datasets.scale() != 1 else 0)
 
 
-def measure(name: str, paths: list[Path], limit: int, repeats: int, held: Run | None = None) -> Case:
-    say(f"{name} ...")
-    evicted, is_main_case = None, held is None
-    held = held or alone(in_memory, paths[0], repeats)
+def measure(name: str, paths: list[Path], limit: int, repeats: int, loaded: Run | None = None) -> Measurement:
+    log(f"{name} ...")
+    evicted, is_main_case = None, loaded is None
+    loaded = loaded or in_new_process(in_memory, paths[0], repeats)
     with tempfile.TemporaryDirectory(dir=datasets.cache_folder()) as cache:
-        options = {"memory_limit": limit_of(limit), "cache": cache, "l2": 1 / held.n_rows}
-        cold = alone(from_file, paths, **options)
-        warm = min((alone(from_file, paths, **options) for _ in range(repeats)), key=lambda run: run.seconds)
+        options = {"memory_limit": limit_of(limit), "cache": cache, "l2": 1 / loaded.n_rows}
+        cold = in_new_process(from_file, paths, **options)
+        warm = min(
+            (in_new_process(from_file, paths, **options) for _ in range(repeats)), key=lambda run: run.seconds
+        )
         if is_main_case:
             evict(cache)
-            evicted = alone(from_file, paths, progress=partial(evict, cache), **options)
-    return Case(name, limit, held, cold, warm, evicted)
+            evicted = in_new_process(from_file, paths, progress=partial(evict, cache), **options)
+    return Measurement(name, limit, loaded, cold, warm, evicted)
 
 
-def print_fits(cases: list[Case]) -> None:
+def print_fits(cases: list[Measurement]) -> None:
     columns = {
-        "Rows x features": lambda case: f"{case.held.n_rows:,} x {case.held.n_features:,}",
-        "Size as CSR": lambda case: format_bytes(case.held.csr_bytes),
+        "Rows x features": lambda case: f"{case.loaded.n_rows:,} x {case.loaded.n_features:,}",
+        "Size as CSR": lambda case: format_bytes(case.loaded.csr_bytes),
         "Limit": lambda case: format_bytes(case.limit),
         "Peak memory, streamed": lambda case: format_bytes(case.peak),
-        "Peak memory, in memory": lambda case: format_bytes(case.held.peak),
+        "Peak memory, in memory": lambda case: format_bytes(case.loaded.peak),
         "Solver and epochs, streamed": lambda case: f"{case.warm.report.solver}, {case.warm.report.epochs:g}",
         "Solver and epochs, in memory": lambda case: (
-            f"{case.held.report.solver}, {case.held.report.epochs:g}"
+            f"{case.loaded.report.solver}, {case.loaded.report.epochs:g}"
         ),
         "Relative difference of the objectives": lambda case: f"{case.difference:.0e}",
         "Parse, store and fit": lambda case: duration(case.cold.seconds),
@@ -92,15 +94,15 @@ def print_fits(cases: list[Case]) -> None:
         "The same, read from the disk again each epoch": lambda case: duration(
             case.evicted and case.evicted.seconds
         ),
-        "Fit in memory, reading not counted": lambda case: duration(case.held.seconds),
-        "Warm over in memory": lambda case: ratio(case.warm.seconds / case.held.seconds),
+        "Fit in memory, reading not counted": lambda case: duration(case.loaded.seconds),
+        "Warm over in memory": lambda case: ratio(case.warm.seconds / case.loaded.seconds),
     }
     rows = ([title, *map(cell, cases)] for title, cell in columns.items())
     print_table("Files of three times the limit", ["", *(case.name for case in cases)], rows)
 
 
-def print_growth(small: Case, large: Case) -> None:
-    def figures(case: Case) -> list[float]:
+def print_growth(small: Measurement, large: Measurement) -> None:
+    def figures(case: Measurement) -> list[float]:
         return [case.cold.n_rows, case.cold.seconds, case.warm.seconds, case.peak]
 
     rows = [
@@ -114,8 +116,11 @@ def print_growth(small: Case, large: Case) -> None:
 
 
 def print_prediction(tall: Path, n_rows: int) -> None:
-    say("predicting ...")
-    rows = ([f"{times * n_rows:,}", format_bytes(alone(prediction_peak, [tall] * times))] for times in (1, 4))
+    log("predicting ...")
+    rows = (
+        [f"{times * n_rows:,}", format_bytes(in_new_process(prediction_peak, [tall] * times))]
+        for times in (1, 4)
+    )
     print_table("Prediction", ["Rows", "Peak memory"], rows)
 
 
@@ -123,8 +128,8 @@ def passes(run: Run) -> float:
     return run.report.counts.get("disk passes", 0)
 
 
-def print_traffic(cases: list[Case]) -> None:
-    def row(case: Case) -> list[str]:
+def print_traffic(cases: list[Measurement]) -> None:
+    def row(case: Measurement) -> list[str]:
         run, counts = case.warm, case.warm.report.counts
         size = counts.get("bytes a pass", 0)
         sizes = [size, size / run.n_rows, counts.get("bytes spilled", 0)]
@@ -134,7 +139,7 @@ def print_traffic(cases: list[Case]) -> None:
     print_table("Bytes and passes", header, map(row, cases))
 
 
-def least_limits() -> list[tuple[str, int, Run]]:
+def min_limits() -> list[tuple[str, int, Run]]:
     found = []
     trials: list[tuple[str, str, dict[str, Any]]] = [
         ("tall", "", {}),
@@ -143,16 +148,16 @@ def least_limits() -> list[tuple[str, int, Run]]:
         ("dna.scale", ", 3 classes", {}),
     ]
     for name, remark, options in trials:
-        say(f"the least limit for {name}{remark} ...")
+        log(f"the least limit for {name}{remark} ...")
         with tempfile.TemporaryDirectory(dir=datasets.cache_folder()) as folder:
             options = {key: Path(folder, value) for key, value in options.items()}
-            least = alone(least_limit, datasets.path(name), **options)
-            run = alone(from_file, datasets.path(name), memory_limit=least, **options)
+            least = in_new_process(min_limit, datasets.path(name), **options)
+            run = in_new_process(from_file, datasets.path(name), memory_limit=least, **options)
         found.append((datasets.label(name) + remark, least, run))
     return found
 
 
-def print_projection(large: Case) -> None:
+def print_projection(large: Measurement) -> None:
     factor, run = BILLION / large.warm.n_rows, large.warm
     size = run.report.counts.get("bytes a pass", 0) * factor
     # State that is written is read again.
@@ -173,16 +178,18 @@ def print_projection(large: Case) -> None:
 
 
 def main() -> int:
-    print_machine()
+    command_line.start(command_line.new_parser(__doc__))
     tall, label = datasets.path("tall"), datasets.label("tall")
     narrow = measure(label, [tall], NARROW_LIMIT, repeats=3)
     grouped = measure(f"{label}, sorted by label", [sorted_by_label("tall")], NARROW_LIMIT, repeats=2)
     wide = measure("wide (generated)", [wide_file()], WIDE_LIMIT, repeats=1)
     print_fits([narrow, grouped, wide])
-    large = measure(f"{label}, {GROWTH} times", [tall] * GROWTH, NARROW_LIMIT, repeats=1, held=narrow.held)
+    large = measure(
+        f"{label}, {GROWTH} times", [tall] * GROWTH, NARROW_LIMIT, repeats=1, loaded=narrow.loaded
+    )
     print_growth(narrow, large)
-    print_prediction(tall, narrow.held.n_rows)
-    least = least_limits()
+    print_prediction(tall, narrow.loaded.n_rows)
+    least = min_limits()
     rows = ([name, format_bytes(limit), format_bytes(run.peak)] for name, limit, run in least)
     print_table("The least limit", ["Data", "Stated by the refusal", "Peak memory at that limit"], rows)
     cases = [narrow, grouped, wide, large]
@@ -193,7 +200,7 @@ def main() -> int:
         failed += [case.name for case in cases if case.peak > case.limit]
         failed += [name for name, limit, run in least if run.peak > limit]
     for name in failed:
-        say(f"FAILED: {name} passed its limit or missed the optimum")
+        log(f"FAILED: {name} exceeded its limit or missed the optimum")
     return int(bool(failed))
 
 

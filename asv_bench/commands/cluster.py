@@ -1,11 +1,9 @@
-"""Check that two Dask workers reach the single-machine optimum, also with one killed, and count the traffic.
+"""Check a fit on Dask workers against a local one, and count its traffic.
 
-    python -m asv_bench.cluster [NAME ...] [--workers N]
-
-The exit code is 1 if a fit is not proven, misses the optimum, or is changed by the loss of a worker.
+The fit is repeated with one worker killed. The exit code is 1 if a fit is not proven, misses the optimum,
+or is changed by the loss of the worker.
 """
 
-import argparse
 import os
 import signal
 import sys
@@ -15,16 +13,17 @@ from typing import Any
 import numpy as np
 
 import nimsparse
-from asv_bench import datasets
-from asv_bench.tables import duration, print_machine, print_table, say
+from asv_bench import command_line
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import duration, log, print_table
 from nimsparse import Model, distributed
 from nimsparse.native.machine import format_bytes
 
-NAMES = ("a9a", "20news", "tall")
+SETS = ("a9a", "20news", "tall")
 RESTART_SECONDS = 300
 
 
-class Killer:
+class WorkerKiller:
     """A `progress` callback that kills, once, a worker process of our own cluster that holds rows."""
 
     def __init__(self, client: Any) -> None:
@@ -42,42 +41,42 @@ class Killer:
 class Trial:
     name: str
     local: Model
-    spread: Model
-    wounded: Model
+    cluster: Model
+    recovered: Model
     killed: bool
 
     @property
     def same_bits(self) -> bool:
-        first, second = self.spread, self.wounded
+        first, second = self.cluster, self.recovered
         return np.array_equal(first.weights, second.weights) and first.intercept == second.intercept
 
     @property
     def passed(self) -> bool:
-        local, spread = self.local.report, self.spread.report
-        proven = local.converged and spread.converged and self.wounded.report.converged
+        local, cluster = self.local.report, self.cluster.report
+        proven = local.converged and cluster.converged and self.recovered.report.converged
         # Each objective lies between the optimum and the optimum plus its own gap.
-        agree = -local.gap <= spread.objective - local.objective <= spread.gap
+        agree = -local.gap <= cluster.objective - local.objective <= cluster.gap
         return proven and agree and self.killed and self.same_bits
 
     def optimum_row(self) -> list[object]:
-        local, spread, wounded = (model.report for model in (self.local, self.spread, self.wounded))
+        local, cluster, recovered = (model.report for model in (self.local, self.cluster, self.recovered))
         return [
             datasets.label(self.name),
             f"{local.objective:.12f}",
-            f"{spread.objective:.12f}",
-            f"{spread.gap:.1e}",
+            f"{cluster.objective:.12f}",
+            f"{cluster.gap:.1e}",
             "not killed" if not self.killed else "same bits" if self.same_bits else "differs",
-            *(duration(report.seconds) for report in (spread, wounded)),
+            *(duration(report.seconds) for report in (cluster, recovered)),
             "pass" if self.passed else "FAIL",
         ]
 
     def traffic_row(self) -> list[object]:
-        report = self.spread.report
+        report = self.cluster.report
         counts, epochs = report.counts, report.epochs + 1
         answers = counts["rounds"] * counts["partitions"]
         return [
             datasets.label(self.name),
-            f"{self.spread.weights.size + 1:,}",
+            f"{self.cluster.weights.size + 1:,}",
             report.solver,
             f"{epochs:g}",
             counts["rounds"],
@@ -89,28 +88,24 @@ class Trial:
 
 
 def run_trial(client: Any, name: str, n_workers: int) -> Trial:
-    say(f"{name} ...")
+    log(f"{name} ...")
     path = datasets.path(name)
     local = nimsparse.fit(*datasets.load(name))
     client.wait_for_workers(n_workers, timeout=RESTART_SECONDS)
-    spread = distributed.fit(client, path)
-    killer = Killer(client)
-    wounded = distributed.fit(client, path, progress=killer)
+    cluster = distributed.fit(client, path)
+    killer = WorkerKiller(client)
+    recovered = distributed.fit(client, path, progress=killer)
     killed = killer.victim is not None and killer.victim not in client.nthreads()
-    return Trial(name, local, spread, wounded, killed)
+    return Trial(name, local, cluster, recovered, killed)
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
     # Each set waits for a new worker process, which would be nearly all the time of a scaled-down run.
-    parser.add_argument("names", nargs="*", default=NAMES if datasets.scale() >= 1 else NAMES[:1])
+    parser = command_line.new_parser(__doc__, SETS if datasets.scale() >= 1 else SETS[:1])
     parser.add_argument("--workers", type=int, default=2)
-    arguments = parser.parse_args()
+    arguments = command_line.start(parser)
     with distributed.connect(workers=arguments.workers) as client:
-        trials = [run_trial(client, name, arguments.workers) for name in arguments.names]
-    print_machine()
+        trials = [run_trial(client, name, arguments.workers) for name in arguments.sets]
     print_table(
         f"{arguments.workers} workers against one machine",
         [

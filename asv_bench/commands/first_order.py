@@ -1,21 +1,24 @@
-"""The first-order solvers, measured.
+"""Compare the first-order solvers with each other, SciPy and scikit-learn.
 
+The parts are:
 paper    the SIG paper's comparison by epochs: a9a with unit rows, squared hinge, l2 = 1e-7
 optimum  each method's error against SciPy's optimum, with default settings
 race     sag and saga against scikit-learn's, each at its loosest tolerance that ends within 1e-8
 """
 
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse, special
 
 import nimsparse
-from asv_bench import command, contest, datasets, entrants
-from asv_bench.cases import Case, Weights
-from asv_bench.tables import DASH, duration, power_of_ten, print_table, ratio, say
+from asv_bench import command_line
+from asv_bench.comparison import contest, entrants
+from asv_bench.comparison.attempts import LOOSEST_DIGITS, conclude, timed_attempts
+from asv_bench.comparison.cases import Case, Weights
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table, ratio
 from nimsparse.solvers import by_name
 from nimsparse.solvers.base import Solver
 
@@ -38,13 +41,13 @@ PAPER_STEPS = (0.25, 0.5, 1.0, 2.0)
 PAPER_EPOCHS = (10, 30, 100)
 
 
-def _logistic(agreement: np.ndarray) -> tuple[np.ndarray, ...]:
-    wrong = special.expit(-agreement)
-    return np.logaddexp(0, -agreement), -wrong, wrong * (1 - wrong)
+def _logistic(signed_margins: np.ndarray) -> tuple[np.ndarray, ...]:
+    wrong = special.expit(-signed_margins)
+    return np.logaddexp(0, -signed_margins), -wrong, wrong * (1 - wrong)
 
 
-def _squared_hinge(agreement: np.ndarray) -> tuple[np.ndarray, ...]:
-    shortfall = np.maximum(1 - agreement, 0)
+def _squared_hinge(signed_margins: np.ndarray) -> tuple[np.ndarray, ...]:
+    shortfall = np.maximum(1 - signed_margins, 0)
     return shortfall**2, -2 * shortfall, 2.0 * (shortfall > 0)
 
 
@@ -63,7 +66,7 @@ def scipy_optimum(X: sparse.csr_array, y: np.ndarray, loss: str, l2: float) -> f
             curvatures[key] = terms(y * (X @ w))[2] / len(y)
         return X.T @ (curvatures[key] * (X @ vector)) + l2 * vector
 
-    # By strong convexity this gradient leaves an error of at most 1e-13.
+    # By strong convexity this gradient leaves an error of at max_epochs 1e-13.
     settings = {"jac": True, "hessp": hessian_product, "options": {"gtol": np.sqrt(2e-13 * l2)}}
     return float(optimize.minimize(objective, np.zeros(X.shape[1]), method="trust-ncg", **settings).fun)
 
@@ -76,7 +79,7 @@ def paper_comparison(solvers: list[str]) -> None:
     problem = {"loss": "squared_hinge", "l2": PAPER_L2, "fit_intercept": False, "tol": 1e-12}
 
     def errors(solver: Solver) -> list[float]:
-        # A callback has every epoch measured.
+        # With a callback, the objective is recorded at every epoch.
         model = nimsparse.fit(X, y, solver=solver, max_epochs=marks[-1], callback=lambda _: None, **problem)
         best = np.minimum.accumulate([record.objective for record in model.report.history])
         return [(best[min(mark, len(best) - 1)] - optimum) / (best[0] - optimum) for mark in marks]
@@ -89,7 +92,7 @@ def paper_comparison(solvers: list[str]) -> None:
         step = min(runs, key=lambda step: runs[step][-1])
         untuned = errors(by_name(name, **settings))
         rows.append([title, f"{step:g}", *(f"{error:.1e}" for error in runs[step] + untuned)])
-        say(f"  {rows[-1]}")
+        log(f"  {rows[-1]}")
     print_table(
         f"{datasets.label('a9a')} with unit rows, squared hinge, l2 = {power_of_ten(PAPER_L2)}",
         ["method", "best step", *(f"{kind}, {mark}" for kind in ("published", "default") for mark in marks)],
@@ -110,31 +113,26 @@ def errors_at_the_end(cases: list[Case], solvers: list[str]) -> None:
     rows = []
     for case in cases:
         for solver in solvers:
-            most = datasets.scaled(by_name(solver).default_epochs, least=20)
-            model = nimsparse.fit(case.X, case.y, solver=solver, max_epochs=most, **case.options)
+            max_epochs = datasets.scaled(by_name(solver).default_epochs, least=20)
+            model = nimsparse.fit(case.X, case.y, solver=solver, max_epochs=max_epochs, **case.options)
             error, report = case.error(Weights(model.coef, model.intercept)), model.report
             rows.append([case.title, solver, f"{report.epochs:g}", f"{error:.1e}", report.converged])
-            say(f"  {rows[-1]}")
+            log(f"  {rows[-1]}")
     print_table("Against SciPy's optimum", ["problem", "solver", "epochs", "relative error", "proven"], rows)
-
-
-def _ours(solver: str, case: Case, tol: float) -> Any:
-    model = nimsparse.fit(case.X, case.y, solver=solver, tol=tol, **case.options)
-    return lambda: Weights(model.coef, model.intercept)
 
 
 def race(cases: list[Case], solvers: list[str]) -> None:
     rows = []
     for case in cases:
         for solver in sorted({"sag", "saga"}.intersection(solvers)):
-            fits = {"nimsparse": partial(_ours, solver, case)}
+            fits = {"nimsparse": entrants.prepare_nimsparse(case, "CSR", solver=solver)}
             if entrants.installed("sklearn.linear_model"):
-                fits["scikit-learn"] = entrants._scikit_learn(solver, case, "CSR")
+                fits["scikit-learn"] = entrants.prepare_scikit_learn(solver, case, "CSR")
             results = []
             for name, fit in fits.items():
-                attempts = contest.timed_attempts(case, fit, contest.LOOSEST_DIGITS)
-                results.append(contest.conclude(name, contest.LOOSEST_DIGITS, attempts))
-                say(f"  {case.title}, {solver}, {results[-1]}")
+                attempts = timed_attempts(case, fit, LOOSEST_DIGITS)
+                results.append(conclude(name, LOOSEST_DIGITS, attempts))
+                log(f"  {case.title}, {solver}, {results[-1]}")
             ours, peer = results[0], results[1] if len(results) > 1 else None
             times = [duration(ours.seconds), duration(peer.seconds) if peer else DASH]
             rows.append([case.title, solver, *times, ratio(contest.speed_up(peer, ours))])
@@ -142,10 +140,10 @@ def race(cases: list[Case], solvers: list[str]) -> None:
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__, ("a9a", "20news"))
+    parser = command_line.new_parser(__doc__, ("a9a", "20news"))
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    arguments = command.start(parser)
+    arguments = command_line.start(parser)
     with warnings.catch_warnings(action="ignore", category=nimsparse.ConvergenceWarning):
         if "paper" in arguments.parts:
             paper_comparison(arguments.solvers)

@@ -15,7 +15,7 @@ from nimsparse._utils.atomic import atomic_write
 DECIMALS = 6
 # With this spread of the true margins about a fifth of the labels are wrong, as in common public sets.
 MARGIN_SPREAD = 2.0
-ROWS_A_WRITE = 10_000
+ROWS_PER_WRITE = 10_000
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ def write_libsvm(path: Path, X: csr_array, y: np.ndarray, digits: int = 15) -> N
     """One-based LIBSVM text with at most `digits` significant digits a value."""
     pair = f" %d:%.{digits}g"
     with atomic_write(path) as file:
-        for first in range(0, len(y), ROWS_A_WRITE):
-            part = slice(first, first + ROWS_A_WRITE)
+        for first in range(0, len(y), ROWS_PER_WRITE):
+            part = slice(first, first + ROWS_PER_WRITE)
             rows = X[part]
             flat = np.column_stack([rows.indices + 1, rows.data]).ravel().tolist()
             for label, (start, stop) in zip(y[part].tolist(), pairwise(rows.indptr.tolist()), strict=True):

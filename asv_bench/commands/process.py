@@ -1,7 +1,7 @@
-"""Time the whole `nimsparse fit` process against `liblinear-train`, from text file to model file.
+"""Time the whole `nimsparse fit` process against `liblinear-train`.
 
-Logistic loss, C = 1, no intercept. LIBLINEAR runs at each given -e, and nimsparse at the loosest tolerance
-that gives an objective at least as low.
+From text file to model file, with logistic loss, C = 1 and no intercept. LIBLINEAR runs at each given -e,
+and nimsparse at the loosest tolerance that gives an objective at least as low.
 """
 
 import shutil
@@ -14,10 +14,13 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import nimsparse
-from asv_bench import command, contest, datasets, entrants
-from asv_bench.cases import OPTIMUM_PROOF, Case, Weights
-from asv_bench.tables import duration, power_of_ten, print_table, ratio, say
-from asv_bench.timing import best_time
+from asv_bench import command_line
+from asv_bench.comparison import entrants
+from asv_bench.comparison.attempts import LOOSEST_DIGITS, TIGHTEST_DIGITS, attempts
+from asv_bench.comparison.cases import OPTIMUM_PROOF, Case, Weights
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import duration, log, power_of_ten, print_table, ratio
+from asv_bench.measuring.timing import best_time
 
 TRAINER = "liblinear-train"
 TRAINER_SOLVERS = {"l2": "0", "l1": "6"}
@@ -43,8 +46,8 @@ def row(case: Case, eps: float, folder: Path) -> list[str]:
 
     # The tolerance is found in memory, which saves reading the file for each try.
     accuracy, entrant = max(peer_error, OPTIMUM_PROOF), entrants.ours(case)[0]
-    *_, last = contest.attempts(case, entrant.prepare(case, entrant.form), contest.LOOSEST_DIGITS, accuracy)
-    for digits in range(last.digits, contest.TIGHTEST_DIGITS + 1):
+    *_, last = attempts(case, entrant.prepare(case, entrant.form), LOOSEST_DIGITS, accuracy)
+    for digits in range(last.digits, TIGHTEST_DIGITS + 1):
         tol = power_of_ten(10.0**-digits)
         words = [sys.executable, "-m", "nimsparse_cli", "fit", data, "-q", "--no-intercept", "--tol", tol]
         words += [f"--{case.penalty}", repr(case.strength), "-o", str(model_file)]
@@ -56,12 +59,12 @@ def row(case: Case, eps: float, folder: Path) -> list[str]:
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__, datasets.LARGE)
-    command.add_penalty(parser, ["l2"])
+    parser = command_line.new_parser(__doc__, datasets.LARGE)
+    command_line.add_penalty(parser, ["l2"])
     parser.add_argument(
         "-e", nargs="+", type=float, default=TRAINER_TOLERANCES, help="LIBLINEAR's tolerances"
     )
-    arguments = command.start(parser)
+    arguments = command_line.start(parser)
     if any(datasets.SHAPES[name].targets != 2 for name in arguments.sets):
         parser.error("choose sets of two classes")
     if shutil.which(TRAINER) is None:
@@ -69,10 +72,10 @@ def main() -> None:
         return
     rows = []
     with TemporaryDirectory() as folder:
-        for case in (Case(name, penalty) for name in arguments.sets for penalty in arguments.penalty):
+        for case in command_line.chosen_cases(arguments):
             for eps in arguments.e:
                 rows.append(row(case, eps, Path(folder)))
-                say(", ".join(rows[-1]))
+                log(", ".join(rows[-1]))
     print_table("The whole process", HEADER, rows)
 
 

@@ -18,11 +18,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import nimsparse
-from asv_bench import synthetic
-from asv_bench.synthetic import Shape
+from asv_bench.data import synthetic
+from asv_bench.data.synthetic import Shape
 from nimsparse._utils.atomic import atomic_write
 
-CHECKOUT = Path(__file__).resolve().parents[1]
+CHECKOUT = Path(__file__).resolve().parents[2]
 
 SHAPES = {
     "a9a": Shape(32561, 123, 14, "ones"),
@@ -42,19 +42,18 @@ SHAPES = {
     "tall": Shape(2_000_000, 18, 18),
     "fashion": Shape(60000, 784, 390, "positive"),
 }
-LONG_DIGITS = Shape(60_000, 1000, 40)
 LARGE = ("tall", "fashion")
 FILE_STEMS = {"20news": "20news_tfidf.binary"}
 # Scaled down any further, classes go missing and rows become separable.
-FEWEST_ROWS = 200
-FEWEST_FEATURES = 8
+MIN_ROWS = 200
+MIN_FEATURES = 8
 
 
 def scale() -> float:
     return float(os.environ.get("NIMSPARSE_BENCH_SCALE") or 1)
 
 
-def scaled(size: int, least: int = FEWEST_ROWS) -> int:
+def scaled(size: int, least: int = MIN_ROWS) -> int:
     """A size multiplied by NIMSPARSE_BENCH_SCALE, but not brought below `least`."""
     return max(round(size * scale()), min(size, least))
 
@@ -75,14 +74,18 @@ def generated(n_rows: int, n_features: int, row_length: int, seed: int = 0) -> t
 
 def _stand_in_shape(name: str) -> Shape:
     shape, shrink = SHAPES[name], math.sqrt(min(scale(), 1))
-    width = max(round(shape.n_features * shrink), min(shape.n_features, FEWEST_FEATURES))
+    width = max(round(shape.n_features * shrink), min(shape.n_features, MIN_FEATURES))
     length = min(max(round(shape.row_length * width / shape.n_features), 3), width)
     return replace(shape, n_rows=scaled(shape.n_rows), n_features=width, row_length=length)
 
 
-def _public_file(name: str) -> Path | None:
+def check_name(name: str) -> None:
     if name not in SHAPES:
         raise ValueError(f"unknown data set {name!r}; choose from {', '.join(SHAPES)}")
+
+
+def _public_file(name: str) -> Path | None:
+    check_name(name)
     if scale() != 1:
         return None
     folder = os.environ.get("NIMSPARSE_BENCH_DATA") or CHECKOUT.parent / "shared" / "data"
@@ -93,7 +96,7 @@ def _public_file(name: str) -> Path | None:
 
 
 def label(name: str) -> str:
-    """The name to print: a stand-in never passes for the public set."""
+    """The name to print, which marks a generated stand-in as such."""
     return name if _public_file(name) else f"{name} (generated stand-in)"
 
 
@@ -123,19 +126,8 @@ def path(name: str) -> Path:
     return text
 
 
-def long_digits_path() -> Path:
-    """Generated text whose values need all 17 digits, as programs write them when nothing may be lost."""
-    n_rows = scaled(LONG_DIGITS.n_rows)
-    text = cache_folder() / f"17-digits-{n_rows}.svm"
-    if not text.exists():
-        X, y = synthetic.generate(replace(LONG_DIGITS, n_rows=n_rows), seed=0)
-        X.data = np.random.default_rng(0).standard_normal(X.nnz)
-        synthetic.write_libsvm(text, X, y, digits=17)
-    return text
-
-
 def load(name: str) -> tuple[csr_array, np.ndarray]:
-    """(X, y) as `read_libsvm` gives them. The arrays are the caller's own."""
+    """(X, y) as `read_libsvm` gives them. The caller may modify the arrays."""
     file = _public_file(name)
     if file is None:
         return synthetic.generate(_stand_in_shape(name), seed=0)

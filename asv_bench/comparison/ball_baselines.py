@@ -11,24 +11,26 @@ from nimsparse._utils.arrays import Floats
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import Shape
 
 # With this many rows a step, NumPy's overhead for each row is about what a compiled loop would spend.
 BATCH_ROWS = 256
-RISE, SINK = 2.0, 0.9
+# Backtracking: the factors on the Lipschitz estimate after a rejected and an accepted step.
+LIPSCHITZ_INCREASE, LIPSCHITZ_DECREASE = 2.0, 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
 class Baseline(Solver):
     default_epochs = 10**6
 
-    def refusal(self, problem: Problem) -> str | None:
-        ball = problem.penalty
+    def refusal(self, shape: Shape) -> str | None:
+        ball = shape.penalty
         plain = isinstance(ball, Ball) and ball.norm == 2 and not (ball.has_l1 or ball.l2.any())
-        if plain and problem.loss.name == "logistic" and problem.size == problem.rows.n_columns:
+        if plain and shape.loss.name == "logistic" and shape.size == shape.n_columns:
             return None
         return "it takes only the two-class logistic loss in a plain 2-norm ball, without an intercept"
 
-    def memory(self, problem: Problem) -> int:
+    def memory(self, shape: Shape) -> int:
         return 0
 
 
@@ -47,27 +49,27 @@ class FrankWolfe(Baseline):
 
 @dataclass(frozen=True, kw_only=True)
 class FastGradient(Baseline):
-    """Nesterov's projected method with a line search, on similar triangles. An epoch is a pass."""
+    """Nesterov's method of similar triangles, projected, with backtracking. An epoch is a pass."""
 
     name = "fast gradient"
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         w = v = context.start
-        weight, lipschitz, passes = 0.0, 1.0, 0
+        step_sum, lipschitz, passes = 0.0, 1.0, 0
         while True:
-            share = (1 + np.sqrt(1 + 4 * lipschitz * weight)) / (2 * lipschitz)
-            gamma = share / (weight + share)
+            step = (1 + np.sqrt(1 + 4 * lipschitz * step_sum)) / (2 * lipschitz)
+            gamma = step / (step_sum + step)
             y = w + gamma * (v - w)
             at_y = problem.measure(y)
-            next_v = problem.penalty.project(v - share * at_y.gradient)
+            next_v = problem.penalty.project(v - step * at_y.gradient)
             trial = problem.penalty.project(w + gamma * (next_v - w))
             move, passes = trial - y, passes + 2
             if problem.measure(trial).loss_value > at_y.loss_value + move @ (
                 at_y.gradient + lipschitz * move / 2
             ):
-                lipschitz *= RISE
+                lipschitz *= LIPSCHITZ_INCREASE
             else:
-                w, v, weight, lipschitz = trial, next_v, weight + share, lipschitz * SINK
+                w, v, step_sum, lipschitz = trial, next_v, step_sum + step, lipschitz * LIPSCHITZ_DECREASE
             yield Step(w, passes)
 
 

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from functools import partial
 
 import nimsparse
-from asv_bench import command, datasets
-from asv_bench.cases import Case
-from asv_bench.entrants import FORMS, our_forms
-from asv_bench.footprint import allocated_bytes, resident_bytes
-from asv_bench.tables import DASH, print_table
+from asv_bench import command_line
+from asv_bench.comparison.cases import Case
+from asv_bench.comparison.entrants import FORMS, our_forms
+from asv_bench.data import datasets
+from asv_bench.measuring.footprint import added_resident_bytes, allocated_bytes
+from asv_bench.measuring.tables import DASH, print_table
 
 HEADER = ("case", "input", "X, MB", "resident, MB", "allocated, MB", "bytes a row", "fixed, MB", "d x d, MB")
 NOTE = "Resident and allocated are peaks beyond the input. Bytes a row and the fixed part split the second."
@@ -28,7 +29,7 @@ def row(case: Case, form: str) -> list[str]:
     fit: Callable[..., object] = partial(nimsparse.fit, solver="nim", **case.options)
     small_X, small_y = datasets.generated(WARM_UP_ROWS, 2, 2)
     fit(small_X, small_y)  # imports are not the fit's memory
-    resident, allocated = resident_bytes(partial(fit, X, y)), allocated_bytes(partial(fit, X, y))
+    resident, allocated = added_resident_bytes(partial(fit, X, y)), allocated_bytes(partial(fit, X, y))
     each_row = (allocated - allocated_bytes(partial(fit, X[:half], y[:half]))) / (n_rows - half)
     size = X.nbytes if form == "dense" else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
     peaks = map(megabytes, (size, resident, allocated))
@@ -37,10 +38,10 @@ def row(case: Case, form: str) -> list[str]:
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__, ["a9a", *datasets.LARGE])
-    command.add_penalty(parser, ["l2"])
-    arguments = command.start(parser)
-    cases = (Case(name, penalty, intercept=True) for name in arguments.sets for penalty in arguments.penalty)
+    parser = command_line.new_parser(__doc__, ["a9a", *datasets.LARGE])
+    command_line.add_penalty(parser, ["l2"])
+    arguments = command_line.start(parser)
+    cases = command_line.chosen_cases(arguments, intercept=True)
     print_table(
         "Memory of a NIM fit", HEADER, [row(case, form) for case in cases for form in our_forms(case)], NOTE
     )

@@ -1,5 +1,6 @@
-"""Rebuild Tables 1 (l2) and 2 (l1) of Rodomanov and Kropotov, ICML 2016, and test the paper's claims.
+"""Rebuild the tables of the NIM paper, and test its claims.
 
+These are Tables 1 (l2) and 2 (l1) of Rodomanov and Kropotov, ICML 2016.
 Logistic loss, penalty weight 1/n, no intercept, from zero. The residual is objective minus optimum.
 """
 
@@ -13,10 +14,10 @@ from scipy.optimize import OptimizeResult, minimize
 from scipy.special import expit
 
 import nimsparse
-from asv_bench import command
-from asv_bench.cases import OPTIMUM_PROOF, Case, Weights
-from asv_bench.entrants import FULLEST_SPARSE, MAX_ITERATIONS
-from asv_bench.tables import DASH, duration, power_of_ten, print_table, say
+from asv_bench import command_line
+from asv_bench.comparison.cases import OPTIMUM_PROOF, Case, Weights
+from asv_bench.comparison.entrants import MAX_DENSITY_FOR_SPARSE, MAX_ITERATIONS
+from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers import NIM, SAG
 from nimsparse.solvers.base import Solver
@@ -52,15 +53,15 @@ class Point(NamedTuple):
 class Trace:
     case: Case
     cap: float
-    least_epochs: int = 0
-    """Run even past the cap."""
+    min_epochs: int = 0
+    """Epochs to run even if they pass the time cap."""
     points: list[Point] = field(default_factory=list)
     counts: dict[str, float] = field(default_factory=dict)
 
     def add(self, epoch: float, seconds: float, objective: float) -> bool:
         """Returns whether the run may stop."""
         self.points.append(Point(epoch, seconds, self.case.excess(objective) * self.case.optimum))
-        return self.points[-1].residual <= FINEST or (seconds > self.cap and epoch >= self.least_epochs)
+        return self.points[-1].residual <= FINEST or (seconds > self.cap and epoch >= self.min_epochs)
 
     def first_within(self, residual: float) -> Point | None:
         return next((point for point in self.points if point.residual <= residual), None)
@@ -70,8 +71,8 @@ class Trace:
         return point.seconds if point else None
 
 
-def trace_ours(case: Case, X: Any, solver: str | Solver, cap: float, least_epochs: int = 0) -> Trace:
-    trace = Trace(case, cap, least_epochs)
+def trace_ours(case: Case, X: Any, solver: str | Solver, cap: float, min_epochs: int = 0) -> Trace:
+    trace = Trace(case, cap, min_epochs)
 
     def watch(record: EpochRecord) -> bool:
         return trace.add(record.epoch, record.seconds, record.objective)
@@ -81,7 +82,7 @@ def trace_ours(case: Case, X: Any, solver: str | Solver, cap: float, least_epoch
             X, case.y, solver=solver, tol=FINEST, max_epochs=MAX_ITERATIONS, callback=watch, **case.options
         )
     assert model.report is not None
-    # The history holds the solver's own objectives, so the judge checks the one that it returns.
+    # The history holds the solver's own objectives, so check the final one independently.
     if abs(model.report.objective / case.objective(Weights(model.coef, 0.0)) - 1) > OPTIMUM_PROOF:
         raise RuntimeError(f"{case.title}: {solver} misreports its objective")
     trace.counts = model.report.counts
@@ -133,13 +134,13 @@ def claims_row(case: Case, settings: str, solver: NIM, trace: Trace) -> list[str
 
 def study(case: Case, cap: float, claims_only: bool) -> list[list[str]]:
     """Prints the case's table of times, and returns its rows of the table of claims."""
-    say(f"{case.title}: the optimum is {case.optimum:.12f}")
-    X = case.X.toarray() if case.density > FULLEST_SPARSE else case.X
+    log(f"{case.title}: the optimum is {case.optimum:.12f}")
+    X = case.X.toarray() if case.density > MAX_DENSITY_FOR_SPARSE else case.X
     variants = {"published": PUBLISHED[case.penalty], "defaults": NIM()}
     if case.penalty == "l2":
         variants["defaults with inexact CG"] = NIM(inner="cg", exact=False)
-    least_epochs = CLAIMED_EPOCHS if case.penalty == "l2" else 0
-    runs = {settings: trace_ours(case, X, solver, cap, least_epochs) for settings, solver in variants.items()}
+    min_epochs = CLAIMED_EPOCHS if case.penalty == "l2" else 0
+    runs = {settings: trace_ours(case, X, solver, cap, min_epochs) for settings, solver in variants.items()}
     if not claims_only:
         columns = {f"NIM, {settings}": runs[settings] for settings in ("published", "defaults")}
         columns |= {title: trace_ours(case, X, solver, cap) for title, solver in OTHERS.items()}
@@ -157,11 +158,11 @@ def study(case: Case, cap: float, claims_only: bool) -> list[list[str]]:
 
 
 def main() -> None:
-    parser = command.new_parser(__doc__, SETS)
-    command.add_penalty(parser)
+    parser = command_line.new_parser(__doc__, SETS)
+    command_line.add_penalty(parser)
     parser.add_argument("--cap", type=float, default=CAP_SECONDS, help="seconds after which a run is stopped")
     parser.add_argument("--claims-only", action="store_true", help="run NIM alone, and print no times")
-    arguments = command.start(parser)
+    arguments = command_line.start(parser)
     claims = []
     for penalty in arguments.penalty:
         for name in arguments.sets:

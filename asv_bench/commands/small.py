@@ -1,19 +1,23 @@
-"""Time a fit of 100 generated rows against scikit-learn's. Every solver keeps its default tolerance."""
+"""Time a fit of 100 rows against scikit-learn's.
+
+The rows are generated, and every solver keeps its default tolerance.
+"""
 
 from functools import partial
 from typing import Any
 
 import nimsparse
-from asv_bench import command, datasets
-from asv_bench.entrants import FORMS, installed
-from asv_bench.tables import duration, print_table, ratio
-from asv_bench.timing import best_time
+from asv_bench import command_line
+from asv_bench.comparison.entrants import FORMS, installed
+from asv_bench.data import datasets
+from asv_bench.measuring.tables import duration, print_table, ratio
+from asv_bench.measuring.timing import best_time
 
 N_ROWS = 100
 WIDTHS_AND_ROW_LENGTHS = ((10, 10), (100, 10))
 # The first is scikit-learn's default. Its liblinear penalises the intercept, and so solves another problem.
 PEER_SOLVERS = ("lbfgs", "newton-cholesky")
-# A run takes about a millisecond, so many are needed to find a quiet one.
+# A run takes about a millisecond, so many are needed to find one without interference.
 REPEATS = 200
 
 
@@ -27,7 +31,7 @@ def peer_times(X: Any, y: Any, repeats: int) -> list[float | None]:
 
 
 def main() -> None:
-    command.start(command.new_parser(__doc__))
+    command_line.start(command_line.new_parser(__doc__))
     rows, repeats = [], datasets.scaled(REPEATS, least=1)
     for width, row_length in WIDTHS_AND_ROW_LENGTHS:
         X, y = datasets.generated(N_ROWS, width, row_length)

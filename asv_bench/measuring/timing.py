@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 REPEATS = 3
-# Runs that add up to this many seconds have little noise left to remove, so repeating stops there.
+# Repeating stops once the runs add up to this many seconds: long runs have little relative noise.
 ENOUGH_SECONDS = 6.0
 
 
@@ -20,3 +20,9 @@ def best_time(call: Callable[[], object], first: float | None = None, repeats: i
     while len(times) <= repeats and sum(times) < ENOUGH_SECONDS:
         times.append(seconds_of(call))
     return min(times)
+
+
+def best_in_turns(turns: int, *timers: Callable[[], float]) -> list[float]:
+    """The least time that each timer returns. They alternate, so drift in the machine's speed affects all."""
+    times = [[timer() for timer in timers] for _ in range(turns)]
+    return [min(column) for column in zip(*times, strict=True)]

@@ -1,4 +1,4 @@
-"""The solvers that race, each with the forms of input that it might like best."""
+"""nimsparse and its peers behind one interface, each with the input formats worth trying."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 import nimsparse
-from asv_bench.cases import Case, Weights
+from asv_bench.comparison.cases import Case, Weights
 
 # Below this share of non-zeros a dense copy is a hundred times the work.
-SPARSEST_DENSE = 0.01
-# On sets this large and this full, the sparse code of scikit-learn and glum takes minutes to lose.
+MIN_DENSITY_FOR_DENSE = 0.01
+# On sets this large and dense, scikit-learn and glum take minutes on sparse input, so it is not tried.
 LARGE_ENTRIES = 10_000_000
-FULLEST_SPARSE = 0.4
+MAX_DENSITY_FOR_SPARSE = 0.4
 # High enough that only the tolerance ends a peer's run.
 MAX_ITERATIONS = 100_000
 
@@ -46,17 +46,17 @@ class Entrant:
         return f"{self.solver}, {self.form}" if self.form else self.solver
 
 
-def _nimsparse(case: Case, form: str) -> Fit:
+def prepare_nimsparse(case: Case, form: str, **options: Any) -> Fit:
     X = FORMS[form](case.X)
 
     def fit(tol: float) -> Callable[[], Weights]:
-        model = nimsparse.fit(X, case.y, tol=tol, **case.options)
+        model = nimsparse.fit(X, case.y, tol=tol, **case.options, **options)
         return lambda: Weights(model.coef, model.intercept)
 
     return fit
 
 
-def _scikit_learn(solver: str, case: Case, form: str) -> Fit:
+def prepare_scikit_learn(solver: str, case: Case, form: str) -> Fit:
     from sklearn.linear_model import LogisticRegression
 
     X = FORMS[form](case.X)
@@ -69,7 +69,7 @@ def _scikit_learn(solver: str, case: Case, form: str) -> Fit:
     return fit
 
 
-def _glum(case: Case, form: str) -> Fit:
+def _prepare_glum(case: Case, form: str) -> Fit:
     from glum import GeneralizedLinearRegressor
 
     X, y = FORMS[form](case.X), (case.y > 0).astype(np.float64)
@@ -84,7 +84,7 @@ def _glum(case: Case, form: str) -> Fit:
     return fit
 
 
-def _liblinear(kind: int, case: Case, form: str) -> Fit:
+def _prepare_liblinear(kind: int, case: Case, form: str) -> Fit:
     from liblinear.liblinearutil import parameter, problem, train
 
     rows = problem(case.y, sparse.csr_matrix(case.X), bias=1 if case.intercept else -1)
@@ -105,15 +105,15 @@ def _liblinear(kind: int, case: Case, form: str) -> Fit:
 
 
 def _peer_forms(case: Case, sparse_form: str, *dense_forms: str) -> list[str]:
-    if case.density < SPARSEST_DENSE:
+    if case.density < MIN_DENSITY_FOR_DENSE:
         return [sparse_form]
-    if case.density > FULLEST_SPARSE and case.X.nnz > LARGE_ENTRIES:
+    if case.density > MAX_DENSITY_FOR_SPARSE and case.X.nnz > LARGE_ENTRIES:
         return [*dense_forms]
     return [*dense_forms, sparse_form]
 
 
 def installed(module: str) -> bool:
-    """Imports a peer that is there, so that no timing and no forked process pays for that."""
+    """Whether a peer is installed. Also imports it, so that the import is never timed."""
     return bool(find_spec(module.partition(".")[0]) and import_module(module))
 
 
@@ -122,7 +122,7 @@ def _scikit_learn_entrants(case: Case, *solvers: str) -> Iterator[Entrant]:
         for solver in solvers:
             for form in _peer_forms(case, "CSR", "dense"):
                 threaded = form == "dense" and not solver.startswith("sag")
-                prepare = partial(_scikit_learn, solver)
+                prepare = partial(prepare_scikit_learn, solver)
                 yield Entrant(
                     f"scikit-learn {solver}", form, metadata.version("scikit-learn"), prepare, threaded
                 )
@@ -135,19 +135,21 @@ def peers(case: Case) -> Iterator[Entrant]:
         yield from _scikit_learn_entrants(case, "newton-cholesky")
     if narrow and not case.multinomial and installed("glum"):
         for form in _peer_forms(case, "CSC", "dense", "dense by columns"):
-            yield Entrant("glum", form, metadata.version("glum"), _glum, threaded=True)
+            yield Entrant("glum", form, metadata.version("glum"), _prepare_glum, threaded=True)
     if not case.multinomial and installed("liblinear.liblinearutil"):
         # The dual solver cannot leave an intercept unpenalised.
         for kind in (6,) if not smooth else (0,) if case.intercept else (0, 7):
             version = metadata.version("liblinear-official")
-            yield Entrant(f"LIBLINEAR -s {kind}", "", version, partial(_liblinear, kind))
+            yield Entrant(f"LIBLINEAR -s {kind}", "", version, partial(_prepare_liblinear, kind))
     yield from _scikit_learn_entrants(case, *(("newton-cg", "lbfgs", "sag") if smooth else ("saga",)))
 
 
 def our_forms(case: Case) -> list[str]:
-    return ["CSR", "dense"] if case.density >= SPARSEST_DENSE else ["CSR"]
+    return ["CSR", "dense"] if case.density >= MIN_DENSITY_FOR_DENSE else ["CSR"]
 
 
 def ours(case: Case) -> list[Entrant]:
     forms = our_forms(case)
-    return [Entrant("nimsparse", form, nimsparse.__version__, _nimsparse, threaded=True) for form in forms]
+    return [
+        Entrant("nimsparse", form, nimsparse.__version__, prepare_nimsparse, threaded=True) for form in forms
+    ]

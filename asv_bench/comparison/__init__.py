@@ -1,0 +1,1 @@
+"""Comparisons with other solvers: the problems, the peers, and timing at equal accuracy."""

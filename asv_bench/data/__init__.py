@@ -1,0 +1,1 @@
+"""The data sets: public files, generated stand-ins and the cache."""

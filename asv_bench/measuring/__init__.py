@@ -1,0 +1,1 @@
+"""Measuring time and memory, and printing the results."""
