@@ -11,6 +11,7 @@ from scipy import sparse
 
 import nimsparse
 from nimsparse import ConvergenceWarning
+from nimsparse.data.features import Features
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import DataError, OptionError
 from nimsparse.fitting.arrays import fit_rows, memory_rows
@@ -39,7 +40,7 @@ class Streamed(RowSource):
     def __init__(self, parts):
         self.parts = parts
         self.n_rows, self.n_entries = sum(p.n_rows for p in parts), sum(p.n_entries for p in parts)
-        self.n_columns = self.n_features = parts[0].n_columns
+        self.n_columns, self.features = parts[0].n_columns, Features(parts[0].n_columns)
 
     def blocks(self):
         return map(replace, self.parts)
