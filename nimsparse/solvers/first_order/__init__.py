@@ -1,1 +1,1 @@
-"""What the first-order solvers share: lagged weights, the sweep over rows, step sizes and the guarded run."""
+"""Incremental gradient methods with lagged updates: SAG, SAGA, IAG, SIG, SVRG, SIG-M, Katyusha and SGD."""

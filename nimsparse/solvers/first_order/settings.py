@@ -6,25 +6,21 @@ from typing import ClassVar
 import numpy as np
 
 from nimsparse._utils.checks import require_choice, require_number
-from nimsparse.errors import OptionError
+from nimsparse.errors import OptionError, option
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 
-# Bytes a weight: the kernel's record, and the vectors of the step rule, the checks and extrapolation.
+# Bytes per weight: the kernel's struct, and the vectors for step sizes, checks and extrapolation.
 WEIGHT_BYTES = 96 + 36 * 8
-# Bytes a row, when some are cut into parts: their stiffness and its temporaries, repeats and order.
+# Bytes per row for importance sampling: the Lipschitz constants, their temporaries, the repeats and the order.
 PLAN_BYTES = 10 * 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class FirstOrder(Solver):
     order: str = "random"
-    """'random' draws rows with replacement, 'reshuffle' permutes them anew each epoch, 'cyclic' is their own
-    order, and 'shuffled' one fixed order of short chunks."""
     step: float = 1.0
-    """Multiplies the step that the data suggest."""
     adapt: bool = True
-    """False gives the published method, with one step for all weights and every row alike. It still backs off."""
 
     orders: ClassVar[tuple[str, ...]]
 
@@ -40,7 +36,7 @@ class FirstOrder(Solver):
 
     def refusal(self, shape: Shape) -> str | None:
         if shape.n_outputs > 1:
-            return "it fits one margin a row; for more than two classes set multi_class='ovr'"
+            return f"it fits one margin a row; for more than two classes set {option('multi_class', 'ovr')}"
         if not shape.penalty.separable:
             return "the penalty or the ball couples the weights, so that their updates cannot lag"
         if not shape.local:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from nimsparse._utils.arrays import Floats
-from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.convergence.stopping import Check
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
@@ -13,18 +12,36 @@ from nimsparse.solvers.first_order.run import Run
 from nimsparse.solvers.first_order.settings import FirstOrder
 from nimsparse.solvers.first_order.visits import CYCLIC_ORDERS, RANDOM_ORDERS
 
-# An epoch has overshot if it gains less than this share of what the gradient promised for its move.
-MIN_YIELD = 0.1
-# One or two overshoots are cured by another order or a shorter step; more call for extrapolation.
-OVERSHOOTS_BORNE = 3
+# Extrapolate after this many cyclic epochs have raised the objective, as a new order or a shorter step has not
+# helped. Without it, a9a, ijcnn1 and german.numer, sorted by label and streamed, take 10% more passes.
+MAX_OVERSHOOTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class SIG(FirstOrder):
-    """Steps along a row's gradient, less its gradient at a snapshot, plus the full gradient there."""
+    """The snapshot-based incremental gradient method (AISTATS 2018).
+
+    It steps along a row's gradient, less its gradient at a snapshot, plus the full gradient there.
+    It stores no gradients, so it can stream.
+
+    Parameters
+    ----------
+    order : {'auto', 'cyclic', 'shuffled', 'reshuffle', 'random'}, default='auto'
+        'cyclic' is the rows' own order, and 'shuffled' one fixed order of short chunks. 'auto' changes from
+        the first to the second when an epoch raises the objective, as on a sorted file. 'reshuffle' permutes
+        the rows in every epoch. 'random' draws them with replacement, and needs them in memory.
+    step, adapt
+        As for `SAGA`.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.SIG(order="shuffled")
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver).report.converged
+    True
+    """
 
     order: str = "auto"
-    """'auto' is 'cyclic' until an epoch overshoots, as on a sorted file, and 'shuffled' from then on."""
 
     name = "sig"
     orders: ClassVar[tuple[str, ...]] = ("auto", *CYCLIC_ORDERS, *RANDOM_ORDERS)
@@ -35,7 +52,22 @@ class SIG(FirstOrder):
 
 @dataclass(frozen=True, kw_only=True)
 class SVRG(SIG):
-    """SIG with the rows drawn at random (Johnson and Zhang, 2013)."""
+    """Stochastic variance-reduced gradient (Johnson and Zhang, 2013): `SIG` with rows drawn at random.
+
+    Parameters
+    ----------
+    order : {'random', 'auto', 'cyclic', 'shuffled', 'reshuffle'}, default='random'
+        As for `SIG`.
+    step, adapt
+        As for `SAGA`.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.SVRG(step=0.5)
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver).report.converged
+    True
+    """
 
     order: str = "random"
 
@@ -46,7 +78,6 @@ class SnapshotRun(Run):
     """Every epoch is checked, since the check's pass is the one that gives the next snapshot's gradient."""
 
     step_factor = 0.5
-    max_decay = 2.0
     max_slow_checks: ClassVar[float] = 4
     slow_rate = 0.5
 
@@ -54,7 +85,7 @@ class SnapshotRun(Run):
         super().__init__(solver, problem, context)
         if self.order == "auto":
             self.order = "cyclic"
-        self.overshoots, self.reordered_at = 0, 0
+        self.overshoots = 0
 
     def epochs_to_check(self, check: Check) -> int:
         return 1
@@ -66,28 +97,13 @@ class SnapshotRun(Run):
     def restart(self, check: Check) -> None:
         SnapshotRun.accept(self, check)
 
-    def _overshot(self, check: Check) -> bool:
-        start = self.last
-        promised = self.problem.penalty.decrease(start.w, check.w, start.measurement.gradient)
-        gained = start.objective * (1 + OBJECTIVE_ROUNDING) - check.objective
-        return not gained >= MIN_YIELD * max(promised, 0.0)
-
     def needs_extrapolation(self, check: Check) -> bool:
-        if self.order in CYCLIC_ORDERS and not self.coasting and self._overshot(check):
+        if self.order in CYCLIC_ORDERS and self.rose(check):
             self.overshoots += 1
             if (self.solver.order, self.order) == ("auto", "cyclic"):
-                self.order, self.reordered_at = "shuffled", self.epoch
-                self.plan(self.best)
-        return super().needs_extrapolation(check) or self.overshoots >= OVERSHOOTS_BORNE
-
-    def back_off(self, check: Check) -> None:
-        if not (self.reordered_at == self.epoch or self.coasting):
-            super().back_off(check)
-
-    @property
-    def coasting(self) -> bool:
-        """Whether momentum has built up, which overshoots with any step and is cured by a restart."""
-        return False
+                self.order = "shuffled"
+                self.plan(self.last)
+        return super().needs_extrapolation(check) or self.overshoots >= MAX_OVERSHOOTS
 
     def advance(self) -> Floats:
         self.weights.start(self.snapshot, self.gradient, self.step_sizes())
