@@ -11,7 +11,22 @@ from nimsparse.subproblem.base import Quadratic
 
 @dataclass(frozen=True, kw_only=True)
 class Aggregating(ContractingSolver):
-    """Minimises a weighted mean of the lower models so far, and moves a share gamma_k of the way there."""
+    """The aggregating Newton method (Doikov and Nesterov, 2020), for a ball or a finite box.
+
+    Step k minimises a weighted mean of the lower models so far, and moves a fraction gamma_k of the way there.
+
+    Parameters
+    ----------
+    power, inner
+        As for `Contracting`.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.Aggregating()
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver, radius=1, tol=1e-4).report.converged
+    True
+    """
 
     name = "aggregating"
 
@@ -20,8 +35,8 @@ class Aggregating(ContractingSolver):
 
 
 class AggregatingRun(ContractingRun):
+    # The paper's Q_k / A_k, without the penalty.
     mean: Quadratic | None = None
-    """The paper's Q_k / A_k, without the penalty."""
 
     def flattened(self, model: Quadratic, gamma: float) -> Quadratic:
         new, old = super().flattened(model, gamma), self.mean

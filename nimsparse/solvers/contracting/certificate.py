@@ -19,8 +19,8 @@ class Certificate:
         self.penalty = penalty
         self.at = self.slope = np.zeros(len(penalty.l1))
         self.height = self.rounding = 0.0
+        # The weight that the planes so far keep when the next one joins.
         self.kept = 0.0
-        """The weight that the planes so far keep when the next one joins."""
         self.empty = True
 
     def contract(self, gamma: float) -> None:

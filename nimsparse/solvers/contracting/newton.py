@@ -17,12 +17,31 @@ from nimsparse.subproblem.fgm import FGM
 
 @dataclass(frozen=True, kw_only=True)
 class Contracting(ContractingSolver):
-    """Minimises a second-order lower model over the set, and moves a share gamma_k of the way there."""
+    """The contracting-domain Newton method (Doikov and Nesterov, 2020), for a ball or a finite box.
+
+    Step k minimises a second-order lower model over the set, and moves a fraction gamma_k of the way there.
+
+    Parameters
+    ----------
+    power : float, default=3
+        The schedule A_k = k^power: 3 in the paper's Theorem 1, and 5 in Theorem 2, for a problem with l2.
+    inner : {'auto', 'fgm'}, default='auto'
+        'fgm' solves every subproblem by the fast gradient method alone.
+    algorithm : {1, 2}, default=1
+        2 minimises the unscaled model over the set contracted towards the point. They differ only under l1 or l2.
+    condition : float, optional
+        The paper's condition number (17). If given, gamma_k = 1 / (1 + condition) and `power` is ignored.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.Contracting(algorithm=2)
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver, radius=1, tol=1e-4).report.converged
+    True
+    """
 
     algorithm: int = 1
-    """2 minimises the full model over the set contracted towards the point. It differs under l1 or l2."""
     condition: float | None = None
-    """The condition number (17), if known; then gamma_k = 1 / (1 + condition), whatever `power` is."""
 
     name = "contracting"
 

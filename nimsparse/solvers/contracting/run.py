@@ -10,6 +10,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
+from nimsparse.errors import option
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
@@ -20,17 +21,17 @@ from nimsparse.solvers.nim.models import hessian_threads
 from nimsparse.subproblem.base import NotDefinite, Quadratic
 from nimsparse.subproblem.choice import inner_solver
 
-# Beside the threads' sums: the Hessian, its reduced, scaled and aggregated forms, a factor, and the proof's.
+# Dense matrices held at once, besides one per thread: the Hessian, its reduced, scaled and aggregated forms,
+# a factor, and those of the stopping test.
 DENSE_BLOCKS = 9
-MAX_RETREATS = 60
+# After this many halvings a step is below the rounding of a double.
+MAX_HALVINGS = 60
 
 
 @dataclass(frozen=True, kw_only=True)
 class ContractingSolver(Solver):
     power: float = 3
-    """The schedule A_k = k^power: 3 in Theorem 1, and 5 in Theorem 2, which is for a problem with l2."""
     inner: str = "auto"
-    """'fgm' solves every subproblem by the fast gradient method alone."""
 
     # The error falls like 1 / k^3 in practice, so the default tolerance takes a few thousand steps.
     default_epochs = 10_000
@@ -40,12 +41,12 @@ class ContractingSolver(Solver):
         require_choice("inner", self.inner, ("auto", "fgm"))
 
     def gamma(self, k: int) -> float:
-        """a_(k+1) / A_(k+1)"""
+        """The contraction coefficient a_(k+1) / A_(k+1) of step k."""
         return -math.expm1(-self.power * math.log1p(1 / k)) if k else 1.0
 
     def set_refusal(self, penalty: Penalty) -> str | None:
         if not penalty.bounded:
-            return "it needs a bounded set: give a radius, or finite bounds on every weight"
+            return f"it needs a bounded set: give {option('radius')}, or finite {option('bounds')}"
         return None
 
     def refusal(self, shape: Shape) -> str | None:
@@ -67,15 +68,15 @@ class ContractingRun:
     def __init__(self, solver: ContractingSolver, oracle: Oracle) -> None:
         self.solver, self.oracle = solver, oracle
         penalty = oracle.penalty
-        self.held = np.flatnonzero(~penalty.is_intercept)
-        self.penalty = penalty.restricted(self.held) if len(penalty.intercepts) else penalty
-        """On the weights without the intercepts, as are the models that `contract` is given."""
+        # The subproblems are over the weights without the intercepts.
+        bounded = np.flatnonzero(~penalty.is_intercept)
+        self.penalty = penalty.restricted(bounded) if len(penalty.intercepts) else penalty
         self.inner = inner_solver(self.penalty, solver.inner)
+        # The paper's v: the last subproblem's answer, and the next one's start.
         self.target: Floats | None = None
-        """The paper's v: the last subproblem's answer, and the next one's start."""
         self.epoch = 0.0
+        # The epochs spent on batches since the last full pass.
         self.unmeasured = 0.0
-        """The epochs spent on batches since the last full pass."""
 
     def needs_full_pass(self, k: int) -> bool:
         return True
@@ -108,7 +109,7 @@ class ContractingRun:
 
     def visit(self, w: Floats, safe: Point) -> Point:
         """Measure `w`; if the sum overflows there, a point on the way back to `safe`."""
-        for _ in range(MAX_RETREATS):
+        for _ in range(MAX_HALVINGS):
             point = self.oracle.visit(w)
             if point is not None:
                 return point
@@ -137,14 +138,14 @@ class ContractingRun:
                 )
                 w = penalty.project(restore(self.contract(model, gamma)))
             except NotDefinite:
-                # A batch may overflow where no full pass has looked. With exact estimates there is no way on.
+                # A sampled model may overflow, so return to the last full pass. An exact one would fail again.
                 if point is not None and self.needs_full_pass(k + 1):
                     return
                 w = last.w
             point = None
             if self.needs_full_pass(k + 1) or self.unmeasured >= 1:
                 point = self.visit(w, last)
-                # After a step back there is nothing new to judge, and a stopping test would take it for rest.
+                # Do not check a point twice: the stopping test would take the lack of change for convergence.
                 if step is None or point is not last:
                     step = self.judged(point, certificate)
                 w, last, self.unmeasured = point.w, point, 0.0

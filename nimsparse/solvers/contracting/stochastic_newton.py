@@ -19,10 +19,26 @@ BYTES_PER_ENTRY = BYTES_PER_ROW = 16
 
 @dataclass(frozen=True, kw_only=True)
 class SNewton(ContractingSolver):
-    """Algorithm 1 on the estimators (25): batches of 1/gamma^4 gradients and 1/gamma^2 Hessians."""
+    """Stochastic `Contracting`, with the estimators (25) of Doikov and Nesterov (2020).
+
+    Step k samples 1 / gamma_k^4 rows for the gradient and 1 / gamma_k^2 for the Hessian. They must be in memory.
+
+    Parameters
+    ----------
+    power, inner
+        As for `Contracting`.
+    safeguards : bool, default=True
+        Return to the last full pass if sampled steps have raised the objective. False is the published method.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.SNewton()
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver, radius=1, tol=1e-4).report.converged
+    True
+    """
 
     safeguards: bool = True
-    """Go back when a full pass finds that sampled steps raised the objective. False is as published."""
 
     name = "snewton"
 
@@ -41,7 +57,22 @@ class SNewton(ContractingSolver):
 
 @dataclass(frozen=True, kw_only=True)
 class SVRNewton(SNewton):
-    """Algorithm 4: one batch of 1/gamma^2 rows, and a full gradient whenever k is a power of two."""
+    """`SNewton` with variance reduction: Algorithm 4 of Doikov and Nesterov (2020).
+
+    Step k samples one batch of 1 / gamma_k^2 rows, and takes a full gradient when k is a power of two.
+
+    Parameters
+    ----------
+    power, inner, safeguards
+        As for `SNewton`.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> solver = nimsparse.solvers.SVRNewton()
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 1], solver=solver, radius=1, tol=1e-4).report.converged
+    True
+    """
 
     name = "svrnewton"
 
@@ -53,8 +84,8 @@ class SampledRun(ContractingRun):
     def __init__(self, solver: SNewton, oracle: Oracle, rng: np.random.Generator) -> None:
         super().__init__(solver, oracle)
         self.rng, self.safeguards = rng, solver.safeguards
+        # Whether the last step used a batch.
         self.sampled = False
-        """Whether the last step used a batch."""
 
     def batch_size(self, k: int, power: int) -> int:
         return min(math.ceil(self.solver.gamma(k) ** -power), self.oracle.n_terms)
@@ -70,7 +101,7 @@ class SampledRun(ContractingRun):
         return self.batch_size(k, GRADIENT_POWER) == self.oracle.n_terms
 
     def visit(self, w: Floats, safe: Point) -> Point:
-        # Both theorems bound the next error by the present one, so a better present point keeps them true.
+        # The paper's theorems bound the next error by the present one, so they still hold from a better point.
         point = super().visit(w, safe)
         if not (self.safeguards and self.sampled):
             return point
@@ -81,8 +112,6 @@ class SampledRun(ContractingRun):
         self.sampled = size < oracle.n_terms
         if not self.sampled:
             return super().estimates(k, w, point)
-        # A small batch says nothing in most directions, and there the point is safer than the target.
-        self.target = None
         terms = self.draw(size)
         return oracle.sampled_hessian(terms, w), self.gradient(k, w, point, terms)
 
