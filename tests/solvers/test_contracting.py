@@ -277,7 +277,7 @@ def test_auto_reaches_the_independent_optimum_on_w8a(dataset, w8a_optimum, radiu
     [("contracting", 20, 1e-3), ("aggregating", 20, 2e-2), ("snewton", 30, 0.15), ("svrnewton", 12, 0.15)],
 )
 def test_w8a_approaches_the_independent_optimum(dataset, w8a_optimum, radius, solver, epochs, share_left):
-    """Only the first epochs are affordable here; asv_bench/balls.py follows the methods further."""
+    """Only the first epochs are affordable here; python -m asv_bench balls follows the methods further."""
     options = {"radius": radius, "fit_intercept": False, "max_epochs": epochs, "n_threads": 1}
     report, best = nimsparse.fit(*dataset("w8a"), solver=solver, **options).report, w8a_optimum(radius)
     assert -1e-9 <= report.objective - best <= share_left * (math.log(2) - best)
