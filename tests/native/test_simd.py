@@ -15,7 +15,7 @@ KERNEL_TESTS = [
     "data/test_validation.py",
     "objective/test_losses.py",
     "objective/test_multinomial.py::test_passes_match_numpy",
-    "solvers/inner/test_inner_solvers.py::test_l1_and_bounds[active-set]",
+    "subproblem/test_inner_solvers.py::test_l1_and_bounds[active-set]",
     "solvers/test_nim.py::test_a_visit_matches_numpy",
     "solvers/test_nim.py::test_a_float32_hessian_gives_the_float64_answer",
 ]
