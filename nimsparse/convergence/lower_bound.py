@@ -31,14 +31,16 @@ class LowerBound:
     """The best bound that any dual point has given, measured from the loss's own minimum."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, penalty = problem, problem.penalty
+        self.problem = problem
         # The dual point 0 proves that the objective cannot go below the least loss plus the least penalty.
-        self.value = penalty.value(penalty.project(np.zeros(problem.size)))
+        self.value = problem.penalty.least
+        self.rounding = 0.0
+        """The most that any measurement behind the bound or the objective may be off, beyond a pass's own rounding."""
         self.dense = False
         """Whether a Hessian on all the weights is known to be affordable."""
 
     def gap_at(self, objective: float) -> float:
-        return max(objective - self.value, 0.0) + OBJECTIVE_ROUNDING * objective
+        return max(objective - self.value, 0.0) + OBJECTIVE_ROUNDING * objective + 2 * self.rounding
 
     def accept(self, lower_bound: float) -> None:
         """Take a bound that is proven by other means."""
@@ -52,7 +54,8 @@ class LowerBound:
         penalty = self.problem.penalty
         objective, gap = loss_value + penalty.value(w), duality_gap(penalty, w, loss_value, dual, w_newton)
         if gap.remainder is not None and gap.value < self.gap_at(objective):
-            unrounded = replace(dual, abs_sums=dual.abs_sums * penalty.is_intercept)
+            kept = penalty.is_intercept[dual.summed]
+            unrounded = replace(dual, summed=dual.summed[kept], abs_sums=dual.abs_sums[kept])
             value = duality_gap(penalty, w, loss_value, unrounded, w_newton).value
             if value > max(2 * gap.value, target / 2):
                 face = penalty.on_face(w if w_newton is None else w_newton)
@@ -62,7 +65,8 @@ class LowerBound:
                 value = min(value, (math.sqrt(max(gap.value, 0.0)) + math.sqrt(hidden)) ** 2)
             gap = replace(gap, value=value)
         # Margins that are small differences of large terms blur the objective itself.
-        blur = MARGIN_ROUNDING * float(dual.abs_sums @ np.abs(w)) / math.sqrt(self.problem.rows.n_rows)
+        terms = float(dual.abs_sums @ np.abs(w[dual.summed]))
+        blur = MARGIN_ROUNDING * terms / math.sqrt(self.problem.rows.n_rows)
         self.accept(objective - gap.value - (blur + GAP_ROUNDING * gap.value))
         return gap
 
@@ -70,7 +74,9 @@ class LowerBound:
         wanted = self.problem.penalty.balanced(
             w if w_newton is None else w_newton, dual.Xt_dual, np.arange(len(w))
         )
-        return np.abs(wanted - dual.Xt_dual) <= ROUNDING * dual.abs_sums
+        allowed = np.zeros(len(w))
+        allowed[dual.summed] = ROUNDING * dual.abs_sums
+        return np.abs(wanted - dual.Xt_dual) <= allowed
 
     def _decrement(self, w: Floats, subset: Integers, remainder: Floats) -> float:
         """Twice what the objective could gain from a remainder that is tiny beside each column.

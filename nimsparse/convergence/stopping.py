@@ -126,6 +126,7 @@ class StoppingTest:
         if not math.isfinite(objective + measurement.gradient.sum()):
             return Check(w, measurement, math.inf, math.inf, math.inf, math.inf)
         self.checks += 1
+        self.bound.rounding = max(self.bound.rounding, measurement.rounding)
         gain, self._best_objective = (
             abs(self._best_objective - objective),
             min(self._best_objective, objective),

@@ -40,6 +40,7 @@ cdef class RowView:
     cdef readonly int64_t n_rows, n_columns, n_entries
     cdef readonly int tile_rows
     cdef int64_t scratch_size
+    cdef object whole  # the one range that holds all rows
 
     cdef void open(self, Tile* tile, double* scratch) noexcept nogil
     cdef void product(self, const Tile* tile, const double* w, double* out) noexcept nogil

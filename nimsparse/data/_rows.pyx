@@ -3,9 +3,10 @@
 import numpy as np
 
 from libc.stdlib cimport calloc, free
+from libc.string cimport memset
 
 from nimsparse.native._pool cimport Job, threads_for
-from nimsparse.native.vector cimport simd_sum
+from nimsparse.native.vector cimport simd_axpy, simd_sum
 
 # Up to this width the register-blocked kernel beats BLAS.
 cdef int64_t SMALL_WIDTH = 64
@@ -132,6 +133,9 @@ cdef class RowJob(Job):
     Runs of tiles go to the threads in turn and the threads are summed in order, so the same threads give the same bits.
     """
 
+    def __cinit__(self):
+        self.scratch = None
+
     cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         pass
 
@@ -163,6 +167,7 @@ cdef class RowJob(Job):
     cdef void run_thread(self, int thread) noexcept nogil:
         cdef Tile tile
         cdef int64_t k, turn = 0, run = 0
+        memset(&self.sums[thread, 0], 0, self.sums.shape[1] * sizeof(double))
         for k in range(self.ranges.shape[0]):
             run += self.ranges[k, 1] - self.ranges[k, 0]
         run = min(LONGEST_RUN, 1 + run // (self.view.tile_rows * self.n_threads * RUNS_PER_THREAD))
@@ -192,7 +197,7 @@ cdef class RowJob(Job):
             raise ValueError(f"{size} weights do not suit {view.n_columns} columns")
         self.view = view
         self.intercept = size > view.n_columns
-        self.ranges = np.array([[0, view.n_rows]], np.int64) if ranges is None else ranges
+        self.ranges = view.whole if ranges is None else ranges
         for k in range(self.ranges.shape[0]):
             if not 0 <= self.ranges[k, 0] <= self.ranges[k, 1] <= view.n_rows:
                 raise ValueError("a range of rows lies outside the block")
@@ -206,11 +211,10 @@ cdef class RowJob(Job):
                 raise ValueError("the Hessian does not suit the rows")
             n_threads = min(n_threads, self.gram.n_threads)
         # The spare numbers keep the threads off each other's cache lines.
-        sums = np.full((n_threads, n_sums + 16), 0.0)  # lazy zeros would fault twice: on the read, then on the write
-        self.sums = sums
-        self.scratch = np.empty((n_threads, view.scratch_size + 1))
+        self.sums = sums = np.empty((n_threads, n_sums + 16))
+        if self.scratch is None or self.scratch.shape[0] < n_threads or self.scratch.shape[1] <= view.scratch_size:
+            self.scratch = np.empty((n_threads, view.scratch_size + 1))
         self.run(n_threads)
-        total = sums[0, :n_sums]
         for k in range(1, n_threads):
-            total += sums[k, :n_sums]
-        return total
+            simd_axpy(n_sums, 1, &self.sums[k, 0], &self.sums[0, 0])
+        return sums[0, :n_sums]

@@ -61,14 +61,33 @@ cdef class IndexScan(Job):
 def index_faults(const index_t[::1] indptr, const index_t[::1] indices, int64_t n_columns):
     """The faults, or-ed together, of the indices under an `indptr` that is already known to be sound."""
     cdef IndexScan job = IndexScan()
-    cdef int n_threads = threads_for(indices.shape[0] / 8)
+    cdef int k, n_threads = threads_for(indices.shape[0] / 8)
     if indices.shape[0] == 0:
         return 0
     job.indptr, job.indices, job.wide = &indptr[0], &indices[0], index_t is int64_t
     job.n_rows, job.n_columns = indptr.shape[0] - 1, n_columns
-    job.faults = faults = np.zeros(n_threads, np.intc)
+    job.faults = np.zeros(n_threads, np.intc)
     job.run(n_threads)
-    return int(np.bitwise_or.reduce(faults))
+    for k in range(1, n_threads):
+        job.faults[0] |= job.faults[k]
+    return job.faults[0]
+
+
+def first_fall(const index_t[::1] indptr):
+    """The first place that holds less than the one before it, or 0."""
+    cdef int64_t k
+    for k in range(1, indptr.shape[0]):
+        if indptr[k] < indptr[k - 1]:
+            return k
+    return 0
+
+
+def all_finite(const double[::1] values):
+    cdef int64_t k, others = 0
+    with nogil:
+        for k in range(values.shape[0]):
+            others += values[k] - values[k] != 0
+    return others == 0
 
 
 def all_ones(const floating[::1] values):
@@ -93,11 +112,16 @@ def mark_columns(const index_t[::1] indices, unsigned char[::1] seen, int64_t en
     return count
 
 
-def count_pair(const double[::1] labels, double first, double second):
-    """How many labels equal each of two values."""
+def tally_pair(const double[::1] labels):
+    """If the labels take exactly two values, those in order and below them their counts; otherwise None."""
     cdef int64_t k, n_first = 0, n_second = 0
+    cdef double first = labels[0], second = first
     with nogil:
+        for k in range(labels.shape[0]):
+            if labels[k] != first:
+                first, second = min(first, labels[k]), max(first, labels[k])
+                break
         for k in range(labels.shape[0]):
             n_first += labels[k] == first
             n_second += labels[k] == second
-    return n_first, n_second
+    return np.array([[first, second], [n_first, n_second]]) if n_first + n_second == labels.shape[0] else None

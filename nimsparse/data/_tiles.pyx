@@ -11,6 +11,7 @@ from scipy.linalg.cython_blas cimport dsyrk, ssyrk
 
 from nimsparse.data._rows cimport DOUBLE_SYRK, SINGLE_SYRK, SMALL_SYRK, TILE, Outer, RowView, Tile
 from nimsparse.data.csr cimport Ones, index_t, value_t
+from nimsparse.data.line cimport address
 from nimsparse.native.vector cimport simd_axpy, simd_dot
 
 
@@ -88,6 +89,7 @@ cdef class PackingView(RowView):
 
     cdef void set_shape(self, int64_t n_rows, int64_t n_columns, int64_t n_entries):
         self.n_rows, self.n_columns, self.n_entries = n_rows, n_columns, n_entries
+        self.whole = np.array([[0, n_rows]], np.int64)
         self.tile_rows = min(<int64_t>TILE, max(8, TILE_ENTRIES * n_rows // max(n_entries, 1) // 8 * 8))
 
     cdef void flush_outer(self, Outer* outer) noexcept nogil:
@@ -100,7 +102,7 @@ cdef class PackingView(RowView):
         outer.side_used = False
 
 
-cdef inline double value_at(const value_t* values, int64_t k) noexcept nogil:
+cdef inline double entry(const value_t* values, int64_t k) noexcept nogil:
     if value_t is Ones:
         return 1.0
     else:
@@ -115,14 +117,14 @@ cdef void csr_product(const index_t* indptr, const index_t* indices, const value
         k, stop = indptr[i], indptr[i + 1]
         even = odd = 0
         while k + 3 < stop:
-            even += value_at(values, k) * w[indices[k]] + value_at(values, k + 2) * w[indices[k + 2]]
-            odd += value_at(values, k + 1) * w[indices[k + 1]] + value_at(values, k + 3) * w[indices[k + 3]]
+            even += entry(values, k) * w[indices[k]] + entry(values, k + 2) * w[indices[k + 2]]
+            odd += entry(values, k + 1) * w[indices[k + 1]] + entry(values, k + 3) * w[indices[k + 3]]
             k += 4
         if k + 1 < stop:
-            odd += value_at(values, k) * w[indices[k]] + value_at(values, k + 1) * w[indices[k + 1]]
+            odd += entry(values, k) * w[indices[k]] + entry(values, k + 1) * w[indices[k + 1]]
             k += 2
         if k < stop:
-            even += value_at(values, k) * w[indices[k]]
+            even += entry(values, k) * w[indices[k]]
         out[i] = even + odd
 
 
@@ -138,16 +140,16 @@ cdef void csr_scatter(const index_t* indptr, const index_t* indices, const value
         # A row's columns differ, so four loads can go before the stores; the compiler cannot know that.
         while k + 3 < stop:
             j0, j1, j2, j3 = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]
-            sum0, sum1 = out[j0] + factor * value_at(values, k), out[j1] + factor * value_at(values, k + 1)
-            sum2, sum3 = out[j2] + factor * value_at(values, k + 2), out[j3] + factor * value_at(values, k + 3)
+            sum0, sum1 = out[j0] + factor * entry(values, k), out[j1] + factor * entry(values, k + 1)
+            sum2, sum3 = out[j2] + factor * entry(values, k + 2), out[j3] + factor * entry(values, k + 3)
             out[j0], out[j1], out[j2], out[j3] = sum0, sum1, sum2, sum3
             k += 4
         if k + 1 < stop:
-            out[indices[k]] += factor * value_at(values, k)
-            out[indices[k + 1]] += factor * value_at(values, k + 1)
+            out[indices[k]] += factor * entry(values, k)
+            out[indices[k + 1]] += factor * entry(values, k + 1)
             k += 2
         if k < stop:
-            out[indices[k]] += factor * value_at(values, k)
+            out[indices[k]] += factor * entry(values, k)
 
 
 cdef void csr_sizes(const index_t* indptr, const index_t* indices, const value_t* values, int count,
@@ -158,11 +160,11 @@ cdef void csr_sizes(const index_t* indptr, const index_t* indices, const value_t
         if operation == NORMS:
             total = 0
             for k in range(indptr[i], indptr[i + 1]):
-                total += value_at(values, k) * value_at(values, k)
+                total += entry(values, k) * entry(values, k)
             out[i] = total
         elif factors[i] != 0:
             for k in range(indptr[i], indptr[i + 1]):
-                size = fabs(value_at(values, k))
+                size = fabs(entry(values, k))
                 out[indices[k]] += factors[i] * (size * size if operation == SCATTER_SQUARED else size)
 
 
@@ -174,16 +176,16 @@ cdef inline void sparse_outer(const index_t* indices, const value_t* values, int
     cdef double* upper
     cdef double* lower
     if (stop - start) & 1:
-        matrix[indices[a] * (size + 1)] += factor * value_at(values, a) * value_at(values, a)
+        matrix[indices[a] * (size + 1)] += factor * entry(values, a) * entry(values, a)
         a += 1
     while a < stop:
         upper, lower = matrix + indices[a] * size, matrix + indices[a + 1] * size
-        first, second = factor * value_at(values, a), factor * value_at(values, a + 1)
+        first, second = factor * entry(values, a), factor * entry(values, a + 1)
         for b in range(start, a + 1):
-            column, value = indices[b], value_at(values, b)
+            column, value = indices[b], entry(values, b)
             upper[column] += first * value
             lower[column] += second * value
-        lower[indices[a + 1]] += second * value_at(values, a + 1)
+        lower[indices[a + 1]] += second * entry(values, a + 1)
         a += 2
 
 
@@ -192,7 +194,7 @@ cdef inline void densify(const index_t* indices, const value_t* values, int64_t 
     cdef int64_t k
     memset(out, 0, stride * sizeof(floating))
     for k in range(start, stop):
-        out[indices[k]] = factor * value_at(values, k)
+        out[indices[k]] = factor * entry(values, k)
 
 
 cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t* values, int count,
@@ -234,10 +236,6 @@ cdef inline void csr_apply_any(const index_t* indptr, const index_t* indices, co
         csr_apply(indptr, indices, <const float*>values, count, operation, given, out)
     else:
         csr_apply(indptr, indices, <const Ones*>values, count, operation, given, out)
-
-
-cdef const void* address(array) except? NULL:
-    return <const void*><size_t>array.__array_interface__["data"][0]
 
 
 cdef class CsrView(PackingView):

@@ -41,7 +41,7 @@ class Block:
     """The block's place among its source's rows."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "view"}
+        return {name: value for name, value in vars(self).items() if not name.endswith("view")}
 
     @property
     def n_rows(self) -> int:
@@ -69,6 +69,12 @@ class Block:
         return _tiles.CsrView(
             X.indptr, X.indices, None if _scans.all_ones(X.data) else X.data, self.n_columns
         )
+
+    @cached_property
+    def column_view(self) -> RowView | None:
+        """A column-major matrix as the rows of its transpose, which plain products can read in place."""
+        flags = self.X.flags if self.is_dense and self.X.size else None
+        return _tiles.DenseView(self.X.T) if flags and flags.f_contiguous and not flags.c_contiguous else None
 
     def with_matrix(self, X: Any) -> "Block":
         return replace(self, X=X)
@@ -121,7 +127,9 @@ class Block:
 
     def product(self, w: Floats) -> Floats:
         """X w"""
-        return _products.product(self.view, w)
+        if self.column_view is None or not self.n_columns <= len(w) <= self.n_columns + 1:
+            return _products.product(self.view, w)
+        return _products.transposed(self.column_view, w[: self.n_columns], self.n_rows) + w[self.n_columns :].sum()
 
     def margins(self, w: Floats) -> Floats:
         """X w + offset; 0 for a row of weight 0, which must not overflow a loss."""
@@ -134,7 +142,9 @@ class Block:
 
     def transposed(self, factors: Floats, size: int) -> Floats:
         """X' factors"""
-        return _products.transposed(self.view, factors, size)
+        if self.column_view is None or len(factors) != self.n_rows:
+            return _products.transposed(self.view, factors, size)
+        return np.append(_products.product(self.column_view, factors), factors.sum())[:size]
 
     def column_sizes(self, factors: Floats, size: int, *, squared: bool) -> Floats:
         """|X|' factors, or with `squared` the diagonal of X' diag(factors) X."""

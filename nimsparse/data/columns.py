@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats
+from nimsparse.data import _probe
 from nimsparse.data.blocks import Block
 from nimsparse.data.validation import wrap_csr
 
@@ -19,8 +20,8 @@ def widen(n_columns: int, block: Block) -> Block:
     return block.with_matrix(wrap_csr(block.X.data, block.X.indices, block.X.indptr, n_columns))
 
 
-def probed_rows(block: Block) -> Integers:
-    return np.arange(PROBED_ROWS) * (block.n_rows - 1) // (PROBED_ROWS - 1)
+def probed_rows(n_rows: int) -> list[int]:
+    return [k * (n_rows - 1) // (PROBED_ROWS - 1) for k in range(PROBED_ROWS)]
 
 
 def far_off_levels(block: Block) -> Floats | None:
@@ -28,21 +29,16 @@ def far_off_levels(block: Block) -> Floats | None:
 
     A few rows decide: any shift is exact, so a wrong guess costs only time.
     """
-    X, rows = block.X, probed_rows(block)
+    X, rows = block.X, probed_rows(block.n_rows)
     if block.is_dense:
-        columns, values = np.arange(block.n_columns), X[rows]
+        columns, values = None, np.ascontiguousarray(X[rows], np.float64)
     else:
-        entries = np.concatenate([np.arange(X.indptr[row], X.indptr[row + 1]) for row in rows])
-        entries = entries[np.argsort(X.indices[entries], kind="stable")]
-        indices = X.indices[entries]
-        firsts = np.flatnonzero(indices[: 1 - PROBED_ROWS] == indices[PROBED_ROWS - 1 :])
-        columns, values = indices[firsts], X.data[entries[firsts + np.arange(PROBED_ROWS)[:, None]]]
-    spread = values.max(axis=0) - values.min(axis=0)
-    far_off = np.where(spread == 0, UNSEEN_SPREAD, spread) < FAR_OFF * np.abs(values[0])
-    if not far_off.any():
+        columns, values = _probe.shared_entries(X, rows)
+    far_off = _probe.far_off(values, FAR_OFF, UNSEEN_SPREAD)
+    if not far_off:
         return None
     levels = np.zeros(block.n_columns)
-    levels[columns[far_off]] = np.median(values[:, far_off], axis=0)
+    levels[far_off if columns is None else columns[far_off]] = np.median(values[:, far_off], axis=0)
     return levels
 
 

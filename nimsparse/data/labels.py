@@ -53,9 +53,9 @@ def decode(values: Floats, coding: AnyArray | np.dtype[Any]) -> AnyArray:
 
 def require_classes(values: Floats) -> None:
     """Refuse distinct labels that cannot be classes."""
-    fractional = values != np.rint(values)
-    if fractional.any():
-        raise DataError(f"the class label {values[fractional][0]:g} is fractional; {REGRESSION_ADVICE}")
+    for label in values[: MAX_CLASSES + 1].tolist():
+        if not label.is_integer():
+            raise DataError(f"the class label {label:g} is fractional; {REGRESSION_ADVICE}")
     if len(values) > MAX_CLASSES:
         raise DataError(f"the labels hold more than {MAX_CLASSES:,} classes; {REGRESSION_ADVICE}")
 
@@ -67,15 +67,12 @@ def _tally(y: Floats, weights: Floats | None) -> Tally:
 
 
 def _tally_block(block: Block) -> Tally:
-    y = block.y
-    if block.sample_weight is None:
-        # Two classes are the common case, and counting is far quicker than sorting.
-        pair = np.unique(y[:: 1 + len(y) // 256])
-        counts = np.array(scans.count_pair(y, *pair), np.float64) if len(pair) == 2 else np.zeros(0)
-        if counts.sum() == len(y):
-            require_classes(pair)
-            return pair, counts
-    return _tally(y, block.sample_weight)
+    # Two classes are the common case, and counting is far quicker than sorting.
+    pair = scans.tally_pair(block.y) if block.sample_weight is None else None
+    if pair is None:
+        return _tally(block.y, block.sample_weight)
+    require_classes(pair[0])
+    return pair[0], pair[1]
 
 
 def _merge_tallies(first: Tally, second: Tally) -> Tally:
@@ -111,8 +108,8 @@ def class_factors(class_weight: Any, classes: AnyArray, totals: Floats) -> Float
 
 def recode(values: Floats, codes: Floats, factors: Floats, block: Block) -> Block:
     """Replace each of the sorted `values` by its code, and multiply its rows' weights by its factor."""
-    reweighted = bool((factors != 1).any())
-    if np.array_equal(values, codes) and not reweighted:
+    reweighted = set(factors.tolist()) != {1.0}
+    if values.tolist() == codes.tolist() and not reweighted:
         return block
 
     def look_up(table: Floats) -> Floats:

@@ -104,43 +104,6 @@ SCALAR void line_weighted_add(const Line *line, double factor, const double *wei
     VISIT((places[u] = i, sums[u] = out[i] + factor * x * weights[i]), STORE_GROUP)
 }
 
-/* The next two treat a line as the factors on rows of a matrix. Its `width` is even, and they take its columns
- * eight at a time, which keeps the sums or the factors in registers. */
-typedef double pair __attribute__((vector_size(16), aligned(8)));
-
-#define BY_STRIPS(strip)                                                        \
-    int64_t start = 0;                                                          \
-    for (; start + 8 <= width; start += 8) { enum { pairs = 4 }; strip }        \
-    if (start + 4 <= width) { enum { pairs = 2 }; strip start += 4; }           \
-    if (start < width) { enum { pairs = 1 }; strip }
-
-#define EACH_PAIR(body)                                                         \
-    for (int64_t k = 0; k < own.count; k++) {                                   \
-        pair *row = (pair *)(matrix + index_at(&own, own.index_bytes, k) * width + start); \
-        double x = value_at(&own, own.value_bytes, k);                          \
-        UNROLLED for (int u = 0; u < pairs; u++) body;                          \
-    }
-
-/* out += line' matrix */
-static inline void line_combine(const Line *line, const double *matrix, int64_t width, double *out) {
-    const Line own = *line;
-    BY_STRIPS({
-        pair sums[pairs] = {{0}};
-        EACH_PAIR(sums[u] += x * row[u])
-        UNROLLED for (int u = 0; u < pairs; u++) ((pair *)(out + start))[u] += sums[u];
-    })
-}
-
-/* matrix += line factors' */
-static inline void line_add_outer(const Line *line, const double *factors, int64_t width, double *matrix) {
-    const Line own = *line;
-    BY_STRIPS({
-        pair held[pairs];
-        memcpy(held, factors + start, sizeof held);
-        EACH_PAIR(row[u] += x * held[u])
-    })
-}
-
 /* Give each of `n` copies, laid end to end, their mean in the places from `start` to `stop`. */
 static inline void average_copies(double *copies, int n, int64_t size, int64_t start, int64_t stop) {
     for (int k = 1; k < n; k++) simd_axpy(stop - start, 1.0, copies + k * size + start, copies + start);

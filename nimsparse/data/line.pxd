@@ -1,3 +1,4 @@
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int32_t, int64_t
 
 
@@ -7,19 +8,29 @@ cdef extern from "line.h" nogil:
         const char* values
         int64_t count
         int index_bytes, value_bytes
+    int64_t index_at(const Line* line, int index_bytes, int64_t k)
+    double value_at(const Line* line, int value_bytes, int64_t k)
     double line_dot(const Line* line, const double* vector, const Line* next)
     double line_squared_norm(const Line* line)
     double line_weighted_dot(const Line* line, const double* weights, const double* vector)
     double line_square_dot(const Line* line, const double* vector, double* plain)
     void line_add(const Line* line, double factor, double* out)
     void line_weighted_add(const Line* line, double factor, const double* weights, double* out)
-    void line_combine(const Line* line, const double* matrix, int64_t width, double* out)
-    void line_add_outer(const Line* line, const double* factors, int64_t width, double* matrix)
     void average_copies(double* copies, int n, int64_t size, int64_t start, int64_t stop)
 
 
+cdef extern from "side_by_side.h" nogil:
+    void line_combine(const Line* line, const double* matrix, int64_t width, double* out)
+    void line_add_outer(const Line* line, const double* factors, int64_t width, double* matrix, int power, bint fetch)
+
+
 cdef inline const char* address(array) except? NULL:
-    return <const char*><size_t>array.__array_interface__["data"][0]
+    """Of an array's first element. The caller must keep the array alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
+    cdef const char* start = <const char*>view.buf
+    PyBuffer_Release(&view)
+    return start
 
 
 cdef inline int take_entries(Line* entries, X, bint ones) except -1:

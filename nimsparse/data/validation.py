@@ -14,6 +14,7 @@ from nimsparse.errors import DataError
 NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 # Rows are searched for NaN in stretches of this many values, to bound the mask's memory.
 SEARCH_STRETCH = 1 << 20
+_EMPTY_FIELDS = vars(sparse.csr_array((1, 1)))
 
 
 def as_floats(values: Any, name: str) -> AnyArray:
@@ -21,7 +22,7 @@ def as_floats(values: Any, name: str) -> AnyArray:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
-        if np.ma.is_masked(values):
+        if array is not values and np.ma.is_masked(values):
             raise ValueError("some of its values are masked")
         return array if array.dtype in NATIVE_FLOATS and array.flags.aligned else array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -34,15 +35,15 @@ def _checked_structure(X: Any, n_major: int, n_minor: int) -> tuple[AnyArray, An
     if indptr.dtype.kind not in "iu" or indices.dtype.kind not in "iu" or indices.ndim != 1:
         raise DataError("X is corrupt: indptr and indices must be vectors of integers")
     kind = np.int32 if indptr.dtype == indices.dtype == np.int32 else np.int64
-    indptr, indices = np.require(indptr, kind, ["C", "A"]), np.require(indices, kind, ["C", "A"])
+    if not (indptr.dtype == indices.dtype == kind and indptr.flags.carray and indices.flags.carray):
+        indptr, indices = np.require(indptr, kind, ["C", "A"]), np.require(indices, kind, ["C", "A"])
     if indptr.shape != (n_major + 1,) or indptr[0] != 0 or indptr[-1] > min(len(indices), len(X.data)):
         raise DataError("X is corrupt: indptr does not match its shape, indices and data")
-    falls = indptr[1:] < indptr[:-1]
-    if falls.any():
-        raise DataError(f"X is corrupt: indptr decreases at position {falls.argmax() + 1}")
+    if fall := scans.first_fall(indptr):
+        raise DataError(f"X is corrupt: indptr decreases at position {fall}")
     indices = indices[: indptr[-1]]
     faults = scans.index_faults(indptr, indices, n_minor)
-    if faults & scans.Fault.OUT_OF_RANGE:
+    if faults and faults & scans.Fault.OUT_OF_RANGE:
         place = ((indices < 0) | (indices >= n_minor)).argmax()
         raise DataError(f"X is corrupt: indices[{place}] is {indices[place]}, outside 0 to {n_minor - 1}")
     return indptr, indices, not faults
@@ -65,7 +66,11 @@ def _as_csr(X: Any) -> Any:
 
 def wrap_csr(values: AnyArray, indices: AnyArray, indptr: AnyArray, n_columns: int) -> Any:
     """A csr_array on these very arrays; SciPy's constructor may scan and narrow the indices."""
-    X = sparse.csr_array((len(indptr) - 1, n_columns), dtype=values.dtype)
+    X, shape = object.__new__(sparse.csr_array), (len(indptr) - 1, int(n_columns))
+    # Even an empty matrix takes SciPy a tenth of a small fit. If a release renames `_shape`, that is paid.
+    vars(X).update(_EMPTY_FIELDS, _shape=shape)
+    if X.shape != shape:
+        X = sparse.csr_array(shape, dtype=values.dtype)
     X.data, X.indices, X.indptr = values, indices, indptr
     return X
 
@@ -163,11 +168,9 @@ def checked_vector(
     require_one_per_row(vector.shape, name, n_rows)
     vector = np.ascontiguousarray(vector.reshape(n_rows), dtype=np.float64)
     vector = cleared_where_absent(vector, weights)
-    bad = ~np.isfinite(vector)
-    if bad.any():
-        raise DataError(
-            f"{name}[{first_row + bad.argmax()}] is {vector[bad.argmax()]}; NaN and infinity cannot be used"
-        )
+    if not scans.all_finite(vector):
+        bad = np.isfinite(vector).argmin()
+        raise DataError(f"{name}[{first_row + bad}] is {vector[bad]}; NaN and infinity cannot be used")
     if nonnegative and n_rows and vector.min() < 0:
         raise DataError(f"{name}[{first_row + vector.argmin()}] is {vector.min():g}; it must not be negative")
     return vector

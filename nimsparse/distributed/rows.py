@@ -23,7 +23,7 @@ def _checksum_and_sample(partition: Partition) -> tuple[list[int], list[Block]]:
     block = partition.block
     # Build the kernels' view before any transform, so that blocks which change only the labels reuse it.
     _ = block.view
-    return [partition.checksum], [] if block.first_row else [block.take(np.unique(probed_rows(block)))]
+    return [partition.checksum], [] if block.first_row else [block.take(np.unique(probed_rows(block.n_rows)))]
 
 
 class ClusterRows(RowSource):

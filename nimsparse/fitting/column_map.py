@@ -16,6 +16,7 @@ from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.norm import NormPenalty
+from nimsparse.objective.penalties.uniform import UniformPenalty
 
 NAMES_SHOWN = 8
 # A sum below this fraction of its terms' magnitudes is rounding error.
@@ -62,6 +63,9 @@ class FeaturePenalty:
 
     def __init__(self, options: FitOptions, n_features: int) -> None:
         self.options, self.n_features = options, n_features
+        if options.plain_penalty:
+            self.factors, self.lower, self.upper = np.array(1.0), np.array(-np.inf), np.array(np.inf)
+            return
         self.factors = _per_feature(options.penalty_factor, option("penalty_factor"), n_features, 1.0)
         if not (self.factors.min() >= 0 and self.factors.max() < np.inf):
             raise OptionError(f"each {option('penalty_factor')} must be finite and at least 0")
@@ -97,8 +101,7 @@ class ColumnMap(FeaturePenalty):
     def __init__(self, rows: RowSource, options: FitOptions) -> None:
         super().__init__(options, rows.features.width)
         self.columns = rows.features.columns
-        away_from_zero = (self.lower > 0) | (self.upper < 0)
-        if self.columns is not None and away_from_zero.any():
+        if self.columns is not None and (away_from_zero := (self.lower > 0) | (self.upper < 0)).any():
             # An unused column still pays for a weight that its bounds keep from zero.
             forced = np.flatnonzero(np.broadcast_to(away_from_zero, self.n_features))
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
@@ -117,10 +120,16 @@ class ColumnMap(FeaturePenalty):
         vector[:, : self.n_columns] = in_use
         return vector.ravel()
 
+    def penalty(self, l1: float, l2: float, n_outputs: int = 1) -> Penalty:
+        options = self.options
+        if (l1 or l2) and options.plain_penalty:
+            return UniformPenalty(l1, l2, n_outputs, self.n_columns, bool(options.fit_intercept))
+        return super().penalty(l1, l2, n_outputs)
+
     def to_user(self, vectors: Floats) -> tuple[Any, Floats, Floats]:
         """From one solver vector a row to the model's sorted columns, its weights and its intercepts."""
         weights = vectors[:, : self.n_columns].copy()
-        intercepts = vectors[:, self.n_columns :].sum(axis=1)
+        intercepts = vectors[:, -1].copy() if self.options.fit_intercept else np.zeros(len(vectors))
         if self.levels is not None:
             intercepts -= weights @ self.levels
         intercepts += self.base_intercept

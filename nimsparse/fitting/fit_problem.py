@@ -38,16 +38,21 @@ from nimsparse.solvers.loop import Stop
 
 Coding = AnyArray | np.dtype[Any]
 
+# The price of a solver goes with the root of the penalty at most, so within this factor a choice still stands.
+CHOICE_RANGE = 10.0
+
 
 @contextmanager
 def threads(n_threads: int | None) -> Iterator[None]:
     """Kernels called within use this many threads."""
-    with ThreadPool(thread_count(n_threads)), single_threaded_blas():
+    with single_threaded_blas(), ThreadPool(thread_count(n_threads)):
         yield
 
 
 class FitProblem:
     """Rows and options, ready to be solved at one penalty or, keeping the solver's state, at several."""
+
+    along_path = False
 
     def __init__(self, rows: RowSource, options: FitOptions, coding: Coding | None = None) -> None:
         """`coding` turns the rows' float labels back into the user's, as `labels.encode` returned it."""
@@ -59,6 +64,7 @@ class FitProblem:
         self.multi_class: str | None = None
         self._carried: dict[object, Any] = {}
         self._last_fit: tuple[Model, Floats] | None = None
+        self._last_choice: tuple[Choice, float, float] | None = None
         self._separations: dict[tuple[int, int], Separation | None] = {}
         self.unbounded = np.zeros((0, self.column_map.size), bool)
         """For each of the last fit's vectors, the user's weights and intercept that have no finite optimum."""
@@ -77,7 +83,7 @@ class FitProblem:
         self.total_weight = float(self._totals.sum())
         require_weight(self.total_weight)
         # Rows of weight 0 count as absent, and so does a class that has no others.
-        self._present = np.flatnonzero(self._totals)
+        self._present = self._totals.nonzero()[0]
         self.classes = classes[self._present]
         if len(self.classes) < 2:
             raise DataError(
@@ -117,7 +123,7 @@ class FitProblem:
             yield Problem(self.rows, self.loss, penalty, self._targets, self.column_map.levels)
             return
         for positive in self._present if self.multi_class else self._present[1:]:
-            codes = np.where(np.arange(len(self._values)) == positive, 1.0, -1.0)
+            codes = np.array([1.0 if k == positive else -1.0 for k in range(len(self._values))])
             start = self.loss.link(float(codes @ self._totals) / self.total_weight)
             yield Problem(
                 self._recoded(codes),
@@ -176,12 +182,12 @@ class FitProblem:
     ) -> Model:
         """Fit at one penalty, within `threads`. `checkpoint` is given the weights of each epoch."""
         started = time.perf_counter() if started is None else started
-        options, warm = self.options, self.vectors_of(warm_start)
         on_path = self._last_fit is not None and warm_start is self._last_fit[0]
+        options, warm = self.options, self.vectors_of(warm_start)
         n_vectors = len(self._present) if self.multi_class else 1
         vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
         outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
-        self.unbounded, culprits = np.zeros(vectors.shape, bool), np.zeros(self.column_map.size, bool)
+        self.unbounded, culprits = np.zeros(vectors.shape, bool), None
 
         def save(place: slice, step: Step) -> None:
             if checkpoint and np.isfinite(step.w).all():
@@ -190,12 +196,13 @@ class FitProblem:
 
         for index, problem in enumerate(self.problems(l1, l2)):
             place = slice(index, index + problem.n_outputs)
-            choice, stopping = choose(Shape.of(problem), options.solver), StoppingTest(problem, options.tol)
+            choice, stopping = self._choice_for(problem, l1, l2), StoppingTest(problem, options.tol)
             start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
             # Row state for every class at once would multiply the memory.
             carried = {} if self.multi_class == "ovr" else self._carried
-            rng = np.random.default_rng(options.seed)
-            context = Context(start, warm is not None, stopping, rng, on_path, carried, counts, successors)
+            context = Context(
+                start, warm is not None, stopping, options.seed, on_path, carried, counts, successors, self.along_path
+            )
             observers = loop.Observers(
                 options.callback, options.progress, checkpoint and partial(save, place)
             )
@@ -208,7 +215,8 @@ class FitProblem:
                 self.unbounded[place] = self.column_map.moved_by(
                     separation.directions, separation.culprits | (outcome.stop is Stop.SEPARABLE)
                 )
-                culprits |= separation.culprits.reshape(-1, self.column_map.size).any(axis=0)
+                named = separation.culprits.reshape(-1, self.column_map.size).any(axis=0)
+                culprits = named if culprits is None else culprits | named
             counts["proof passes"] += round(stopping.passes)
             passes += float(problem.passes)
         model = self.model(
@@ -222,7 +230,7 @@ class FitProblem:
         trouble = next((outcome.trouble for outcome in outcomes if outcome.trouble), None)
         if trouble:
             self.warn(f"{model.report.solver} did not converge: {trouble}")
-        if culprits.any():
+        if culprits is not None and culprits.any():
             cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
             warn(
                 f"no finite weight is optimal for {self.column_map.describe(culprits)}: the data separates {cause}"
@@ -230,6 +238,16 @@ class FitProblem:
                 SeparationWarning,
             )
         return model
+
+    def _choice_for(self, problem: Problem, l1: float, l2: float) -> Choice:
+        """A choice serves neighbouring penalties too, and every class of one-vs-rest."""
+        if self._last_choice is not None:
+            choice, *strengths = self._last_choice
+            pairs = zip(strengths, (l1, l2), strict=True)
+            if all(old / CHOICE_RANGE <= new <= old * CHOICE_RANGE for old, new in pairs):
+                return choice
+        self._last_choice = choose(Shape.of(problem), self.options.solver), l1, l2
+        return self._last_choice[0]
 
     def _separation(self, index: int, stopping: StoppingTest, outcome: loop.Outcome) -> Separation | None:
         """It depends only on which weights are free, so a path looks for it once."""
@@ -264,9 +282,6 @@ class FitProblem:
 
 
 def _summed(records: list[EpochRecord]) -> EpochRecord:
-    if len(records) == 1:
-        return records[0]
-
     def total(name: str) -> Any:
         values = [getattr(record, name) for record in records]
         return None if None in values else sum(values)
@@ -287,7 +302,7 @@ def _report(
 ) -> Report:
     """For one-vs-rest the objective, the gap and the history are sums over the classes."""
     histories = [outcome.history for outcome in outcomes if outcome.history]
-    history = [
+    history = histories[0] if len(histories) == 1 else [
         _summed([records[min(k, len(records) - 1)] for records in histories])
         for k in range(max(map(len, histories), default=0))
     ]

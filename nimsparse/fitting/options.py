@@ -4,7 +4,7 @@ import inspect
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypedDict, TypeVar, get_args
 
@@ -143,7 +143,7 @@ class FitOptions:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        unknown = sorted(set(keywords) - {field.name for field in fields(cls)})
+        unknown = sorted(keywords.keys() - cls.__dataclass_fields__.keys())
         if unknown:
             raise UnknownOptionError(f"unknown option {unknown[0]!r}; see the function's help")
         return cls(**keywords)
@@ -235,6 +235,11 @@ class FitOptions:
         for name in ("callback", "progress"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise OptionError(f"{option(name)} must be a function; got {getattr(self, name)!r}")
+
+    @property
+    def plain_penalty(self) -> bool:
+        """Whether `l1` and `l2` say all there is to say of the penalty and the set."""
+        return self.penalty_factor is self.bounds is self.l1_norm is self.radius is None
 
     def strengths(self, total_weight: float) -> tuple[float, float]:
         """l1 and l2, with the defaults filled in."""

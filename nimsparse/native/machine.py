@@ -20,9 +20,10 @@ FILE_CACHES = ("inactive_file", "active_file")
 SMALL_BYTES = 32 << 20
 
 
-def _words(path: Path, separator: str | None = None) -> list[str]:
+def _words(path: str | Path, separator: str | None = None) -> list[str]:
     try:
-        return os.fsdecode(path.read_bytes()).split(separator)
+        with open(path, "rb", buffering=0) as file:
+            return os.fsdecode(file.read()).split(separator)
     except OSError:
         return []
 
@@ -64,13 +65,13 @@ def thread_count(requested: int | None) -> int:
 
 def _cgroup_room(folder: Path) -> float:
     """What a group can take before it is throttled or killed. The kernel drops cached files to make room."""
-    words = _words(folder / "memory.stat")
-    statistics = dict(zip(words[::2], words[1::2], strict=False))
-    limits = [word for name in MEMORY_LIMITS for word in _words(folder / name)]
-    limits.append(statistics.get("hierarchical_memory_limit", "max"))  # of ancestors that a container hides
-    used = _words(folder / "memory.current") or _words(folder / "memory.usage_in_bytes")
+    used = _words(f"{folder}/memory.current") or _words(f"{folder}/memory.usage_in_bytes")
     if not used:
         return math.inf
+    words = _words(f"{folder}/memory.stat")
+    statistics = dict(zip(words[::2], words[1::2], strict=False))
+    limits = [word for name in MEMORY_LIMITS for word in _words(f"{folder}/{name}")]
+    limits.append(statistics.get("hierarchical_memory_limit", "max"))  # of ancestors that a container hides
     # The usage includes subgroups. In version 1, only the statistics named total_ do.
     cached = sum(int(statistics.get(f"total_{name}", statistics.get(name, 0))) for name in FILE_CACHES)
     limit = min((int(word) for word in limits if word.isdigit()), default=math.inf)

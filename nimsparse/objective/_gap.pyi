@@ -1,12 +1,12 @@
 from nimsparse._utils.arrays import Floats, Integers
-from nimsparse.objective.penalties._penalty import PenaltyKernel
 
 def settle(
-    penalty: PenaltyKernel,
     Xt_dual: Floats,
-    abs_sums: Floats,
     summed: Integers,
+    abs_sums: Floats,
     balanced: Floats,
     free: Integers,
+    lower: Floats,
+    upper: Floats,
     rounding: float,
 ) -> tuple[float, bool]: ...

@@ -1,18 +1,19 @@
 """The duality gap: an upper bound on objective minus optimum, from any dual point.
 
-For dual values a_i, one a row, and v = X'(shares * a), the gap is a sum of terms that are each at least 0:
+For dual values a_i, one a row, and v = X'(row_weights * a), the gap is a sum of terms that are each at least 0:
 
-    sum_i share_i (loss(z_i) + conjugate(a_i) - a_i z_i)  +  penalty(w) + conjugate(-v) + v.w
+    sum_i row_weight_i (loss(z_i) + conjugate(a_i) - a_i z_i)  +  penalty(w) + conjugate(-v) + v.w
 
 Summing those terms, and not subtracting two objectives, keeps a small gap free of cancellation.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.objective._gap import settle
 from nimsparse.objective.penalties.elastic_net import Penalty
 
@@ -27,9 +28,16 @@ class Dual:
     loss_gap: float
     """The rows' share of the gap; 0 for the loss's own slopes."""
     Xt_dual: Floats
-    """X'(shares * a)"""
+    """X'(row_weights * a)"""
+    summed: Integers
     abs_sums: Floats
-    """|X|'(shares * |a|), which says how much of `Xt_dual` is rounding; 0 where it was not summed."""
+    """|X|'(row_weights * |a|) at the weights `summed`, which says how much of `Xt_dual` is rounding there."""
+
+    @classmethod
+    def from_sums(cls, loss_gap: float, Xt_dual: Floats, abs_sums: Floats) -> Self:
+        """`abs_sums` has an entry for every weight, and 0 where nothing was summed."""
+        summed = abs_sums.nonzero()[0]
+        return cls(loss_gap, Xt_dual, summed, abs_sums[summed])
 
 
 @dataclass(frozen=True)
@@ -50,21 +58,20 @@ def duality_gap(
 
     `w_newton` is the point whose optimality conditions the dual point was built to meet; `w` by default.
     """
-    Xt_dual, summed = dual.Xt_dual.copy(), dual.abs_sums.nonzero()[0]
+    Xt_dual, summed = dual.Xt_dual.copy(), dual.summed
     if not math.isfinite(Xt_dual.sum() + dual.loss_gap):
         return Gap(math.inf, math.inf, 1.0)
+    beyond_intercepts = summed is not penalty.intercepts and not penalty.is_intercept[summed].all()
     balanced = np.zeros(len(summed))
-    if not penalty.is_intercept[summed].all():
+    if beyond_intercepts:
         balanced = penalty.balanced(w if w_newton is None else w_newton, Xt_dual, summed)
-    changes, feasible = settle(
-        penalty.kernel, Xt_dual, dual.abs_sums, summed, balanced, penalty.free, ROUNDING
-    )
-    # An intercept is within about sqrt(excess) of its best value, which bounds the price of its remainder.
+    changes, feasible = settle(Xt_dual, summed, dual.abs_sums, balanced, penalty.free, *penalty.free_box, ROUNDING)
+    # An intercept is within about sqrt(loss_value) of its best value, which bounds the price of its remainder.
     allowance, remainder = changes * loss_value, None
-    if len(summed) > len(penalty.intercepts) or not penalty.is_intercept[summed].all():
-        remainder = dual.Xt_dual - Xt_dual if (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any() else None
+    if beyond_intercepts and (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any():
+        remainder = dual.Xt_dual - Xt_dual
 
-    # The rows' share is convex in the scale, and at scale 0 it is the excess.
+    # The rows' share is convex in the scale, and at scale 0 it is the loss's value.
     choices = [
         (scale * dual.loss_gap + (1 - scale) * loss_value + share + allowance, scale)
         for scale, share in penalty.gaps(w, Xt_dual)

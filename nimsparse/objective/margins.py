@@ -3,12 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.data.blocks import Block
 from nimsparse.objective.gap import ROUNDING, Dual
-from nimsparse.objective.multinomial import Softmax, curve
+from nimsparse.objective.multinomial import _softmax, curve
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import products, transposed
 
@@ -33,9 +31,10 @@ class MarginLoss:
             own *= row_weights
             self.slopes, self.own = slopes[None], own[None]
         else:
-            softmax = Softmax(len(products), rows.problem.total_weight, rows.identity, self.margins)
-            self._row_losses, self.coupling = softmax.loss_value, softmax.probabilities
-            self.slopes, self.own = softmax.slopes * row_weights, self.coupling * row_weights
+            self.margins = self.margins.copy()
+            self.coupling, self.slopes, _, self._row_losses = _softmax.evaluate(block.y, self.margins)
+            self.slopes *= row_weights
+            self.own = self.coupling * row_weights
         self.loss_value = float(row_weights @ self._row_losses)
 
     @property
@@ -54,22 +53,31 @@ class MarginLoss:
         problem.count_passes()
         gradient = transposed(self.rows.block, self.slopes, problem.size // problem.n_outputs)
         return Measurement(
-            self.loss_value, gradient, np.abs(self.slopes).sum(axis=1), self._intercept_hessian()
+            self.loss_value, gradient, self.abs_slopes, self._intercept_hessian()
         )
 
     def _intercept_hessian(self) -> Floats:
-        hessian = np.diag(self.own.sum(axis=1))
-        return hessian if self.coupling is None else hessian - self.own @ self.coupling.T
+        sums = self.own.sum(axis=1)
+        return sums[None] if self.coupling is None else np.diag(sums) - self.own @ self.coupling.T
+
+    @cached_property
+    def abs_slopes(self) -> Floats:
+        return np.abs(self.slopes).sum(axis=1)
 
     def with_best_intercept(self) -> tuple["MarginLoss", Floats]:
         """Newton steps on the intercepts alone, and their sum. They make the slopes a feasible dual point."""
         best, shift = self, np.zeros(len(self.slopes))
         for _ in range(INTERCEPT_STEPS if self.rows.problem.fit_intercept else 0):
-            gradient, hessian = best.slopes.sum(axis=1), best._intercept_hessian()
-            balanced = np.abs(gradient) <= ROUNDING / 10 * np.abs(best.slopes).sum(axis=1)
-            if balanced.all() or not np.isfinite(hessian.sum() + gradient.sum()):
+            gradient = best.slopes.sum(axis=1)
+            if (np.abs(gradient) <= ROUNDING / 10 * best.abs_slopes).all():
                 break
-            step = -np.linalg.lstsq(hessian, gradient, rcond=ROUNDING)[0]
+            hessian = best._intercept_hessian()
+            if not np.isfinite(hessian.sum() + gradient.sum()):
+                break
+            if len(gradient) == 1:
+                step = -gradient / (hessian[0] or np.inf)
+            else:
+                step = -np.linalg.lstsq(hessian, gradient, rcond=ROUNDING)[0]
             trial = MarginLoss(self.rows, self.products + (shift + step)[:, None])
             if not trial.loss_value <= best.loss_value * (1 + ROUNDING):
                 break
@@ -91,7 +99,7 @@ class MarginLoss:
         )
         values *= row_weights
         Xt_dual = block.transposed(values, problem.size)
-        return Dual(loss_gap, Xt_dual, problem.intercept_vector(np.abs(values).sum()))
+        return problem.dual(loss_gap, Xt_dual, np.abs(values).sum(keepdims=True))
 
 
 class LossByMargins:
@@ -100,11 +108,6 @@ class LossByMargins:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.block = problem, problem.rows.sample()
         self.row_weights = self.block.row_weights(problem.total_weight)
-
-    @cached_property
-    def identity(self) -> Block:
-        """Rows whose weights are their margins."""
-        return self.block.with_matrix(sparse.eye_array(self.block.n_rows, format="csr"))
 
     def products(self, w: Floats) -> Floats:
         return products(self.block, w.reshape(self.problem.n_outputs, -1))

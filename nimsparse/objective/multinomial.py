@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,14 +18,13 @@ from nimsparse.objective.problem import Problem
 from nimsparse.objective.row_terms import RowTerms, products
 
 if TYPE_CHECKING:
-    from nimsparse.objective import _pairs
+    from nimsparse.objective import _pairs, _softmax
 else:
     _pairs = load_kernel("nimsparse.objective._pairs")
+    _softmax = load_kernel("nimsparse.objective._softmax")
 
 # Rows go by pieces of this many margins, so that the temporaries stay in the cache and in the heap.
 PIECE_MARGINS = 1 << 17
-# As in the scalar kernels: smaller probabilities change no sum, and their products would be slow subnormals.
-MIN_LOG = -345.0
 
 
 def curve(probabilities: Floats, moves: Floats) -> Floats:
@@ -46,25 +45,15 @@ class Softmax(RowTerms):
 
     def __init__(self, n_classes: int, total_weight: float, block: Block, w: Floats) -> None:
         self.block, self.size, self.row_weights = block, w.size // n_classes, block.row_weights(total_weight)
-        self.labels = block.y.astype(np.intp), np.arange(block.n_rows)
         self._evaluate(products(block, w.reshape(n_classes, -1)))
 
-    def _evaluate(self, margins: Floats, present: Mask | None = None) -> None:
-        margins -= margins.max(axis=0)
-        self.margins, odds = margins, np.exp(np.maximum(margins, MIN_LOG))
-        if present is not None:
-            odds *= present
-        own = odds[self.labels]
-        odds[self.labels] = 0
-        # Summing the other classes alone keeps the digits of a small loss and slope.
-        others = odds.sum(axis=0)
-        self.log_total = np.log1p(others + (own - 1))
-        self.loss_value = self.log_total - self.margins[self.labels]
-        odds[self.labels] = -others
-        self.slopes = odds
-        self.slopes /= others + own
-        self.probabilities = self.slopes.copy()
-        self.probabilities[self.labels] = own / (others + own)
+    @cached_property
+    def labels(self) -> tuple[Integers, Integers]:
+        return self.block.y.astype(np.intp), np.arange(self.block.n_rows)
+
+    def _evaluate(self, margins: Floats) -> None:
+        self.margins = margins
+        self.probabilities, self.slopes, self.log_total, self.loss_value = _softmax.evaluate(self.block.y, margins)
 
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
         return curve(self.probabilities[:, rows], moves)
@@ -97,8 +86,8 @@ class Softmax(RowTerms):
         return np.arange(len(self.slopes))[:, None] != self.labels[0]
 
     def without(self, dropped: Mask) -> Self:
-        rest, margins = copy(self), np.where(dropped, -np.inf, self.margins)
-        rest._evaluate(margins, margins > -np.inf)
+        rest = copy(self)
+        rest._evaluate(np.where(dropped, -np.inf, self.margins))
         return rest
 
     def smaller_than(self, loss: float) -> Mask:

@@ -30,6 +30,8 @@ class Measurement:
     abs_slopes: Floats
     """For each intercept, the mean size of the slopes that its gradient sums."""
     intercept_hessian: Floats | None = None
+    rounding: float = 0.0
+    """How far `loss_value` may be off if it was not summed row by row."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Problem:
 
     @property
     def size(self) -> int:
-        return len(self.penalty.l1)
+        return self.penalty.size
 
     @property
     def fit_intercept(self) -> bool:
@@ -98,7 +100,7 @@ class Problem:
         w = np.zeros(self.size)
         if self.fit_intercept:
             w[self.penalty.intercepts] = self.targets.start
-        return self.penalty.project(w)
+        return self.penalty.project(w) if self.penalty.has_bounds else w
 
     def require_finite_rows(self) -> None:
         self.rows.reduce(partial(_require_finite, self.rows.features.columns))
@@ -110,7 +112,12 @@ class Problem:
 
     def own_dual(self, measurement: Measurement) -> Dual:
         """The dual point made of the loss's slopes."""
-        return Dual(0.0, measurement.gradient, self.intercept_vector(measurement.abs_slopes))
+        return self.dual(0.0, measurement.gradient, measurement.abs_slopes)
+
+    def dual(self, loss_gap: float, Xt_dual: Floats, abs_sums: Floats) -> Dual:
+        """`abs_sums` holds the sum of the sizes of each output's weighted dual values."""
+        intercepts = self.penalty.intercepts
+        return Dual(loss_gap, Xt_dual, intercepts, abs_sums[: len(intercepts)])
 
     def intercept_vector(self, values: Floats | float) -> Floats:
         vector = np.zeros(self.size)
@@ -159,7 +166,7 @@ class Problem:
 
         It is 0 for the rows whose excess is below `faded`.
         """
-        return Dual(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
+        return Dual.from_sums(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
 
     def without_escaping_rows(self, w: Floats, step: Floats) -> Self | None:
         """The problem less the rows whose loss `step` drives towards 0; None if there are none."""

@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
-from nimsparse.data.blocks import Block
+from nimsparse.data.blocks import Block, ExtendedBlock
+from nimsparse.data.kernels import outputs
 from nimsparse.data.sources import total
 from nimsparse.objective.losses.base import Loss
 
@@ -18,12 +19,27 @@ ESCAPING = 0.5
 CHUNK_MARGINS = 1 << 18
 
 
+def _together(block: Block, n_outputs: int) -> bool:
+    return n_outputs > 1 and block.n_entries > 0 and not isinstance(block, ExtendedBlock)
+
+
 def products(block: Block, vectors: Floats) -> Floats:
-    return np.array([block.product(vector) for vector in vectors])
+    if _together(block, len(vectors)):
+        return outputs.products(block, vectors)
+    return block.product(vectors[0])[None] if len(vectors) == 1 else np.array(list(map(block.product, vectors)))
 
 
 def transposed(block: Block, factors: Floats, size: int) -> Floats:
-    return np.concatenate([block.transposed(row, size) for row in factors])
+    if _together(block, len(factors)):
+        return outputs.transposed(block, factors, size, 0).ravel()
+    parts = [block.transposed(row, size) for row in factors]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def column_sizes(block: Block, factors: Floats, size: int, squared: bool) -> Floats:
+    if _together(block, len(factors)):
+        return outputs.transposed(block, factors, size, 1 + squared).ravel()
+    return np.concatenate([block.column_sizes(row, size, squared=squared) for row in factors])
 
 
 def _margins_along(block: Block, vectors: Floats) -> Iterator[tuple[slice, Block, Floats]]:
@@ -119,7 +135,7 @@ class RowTerms(ABC):
         return image.reshape(-1, count)[places], gram
 
     def _column_sizes(self, factors: Floats, squared: bool) -> Floats:
-        return np.concatenate([self.block.column_sizes(row, self.size, squared=squared) for row in factors])
+        return column_sizes(self.block, factors, self.size, squared)
 
     def hessian_diagonal(self) -> Floats:
         return self._column_sizes(self.curvatures() * self.row_weights, squared=True)
@@ -137,19 +153,19 @@ class RowTerms(ABC):
 
         `by_rows` changes the coordinates before the sum, which is dearer but does not square the condition number.
         """
-        outputs, block = range(len(self.slopes)), self.block
+        classes, block = range(len(self.slopes)), self.block
         if by_rows:
             return total(
                 (gradients := np.einsum("kn,knc->nc", self.slopes[:, rows], moves)).T
                 @ (self.row_weights[rows, None] * gradients)
-                for rows, _, moves in _margins_along(block, basis.reshape(len(outputs), self.size, -1))
+                for rows, _, moves in _margins_along(block, basis.reshape(len(classes), self.size, -1))
             )
         grams = {
             (k, m): block.gram(self.row_weights * self.slopes[k] * self.slopes[m], self.size)
-            for k in outputs
-            for m in outputs[: k + 1]
+            for k in classes
+            for m in classes[: k + 1]
         }
-        return basis.T @ np.block([[grams[max(k, m), min(k, m)] for m in outputs] for k in outputs]) @ basis
+        return basis.T @ np.block([[grams[max(k, m), min(k, m)] for m in classes] for k in classes]) @ basis
 
     def stepped_dual(
         self, step: Floats, scale: float, sized: bool, faded: float

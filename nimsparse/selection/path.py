@@ -62,7 +62,8 @@ class PenaltyPath:
     @property
     def coefs(self) -> Floats:
         """Each model's `coef`, along a new first axis."""
-        return np.array([model.coef for model in self])
+        # Not through `coef`, which would keep a second copy in each model.
+        return np.array([model.weights if model.columns is None else model.coef for model in self])
 
     @property
     def intercepts(self) -> Floats:
@@ -116,6 +117,7 @@ def path_options(keywords: Mapping[str, Any]) -> FitOptions:
 class PathProblem(FitProblem):
     """Keeps the solver's state from each penalty to the next, and its warnings for `warn_once`."""
 
+    along_path = True
     trouble: str | None = None
 
     def warn(self, message: str) -> None:

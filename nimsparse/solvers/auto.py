@@ -8,7 +8,7 @@ from nimsparse.native.machine import SMALL_BYTES, available_memory, format_bytes
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
-from nimsparse.solvers.nim.solver import NIM
+from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
 
 # Up to this many weights NIM wins at every shape, so nothing needs pricing.
@@ -65,7 +65,7 @@ def _nim_passes(shape: Shape) -> float:
 
 
 def automatic(shape: Shape) -> Choice:
-    dense, weights = NIM(), f"{shape.size:,} weights"
+    dense, weights = DEFAULTS, f"{shape.size:,} weights"
     narrow = Choice(dense, f"{weights} are few enough for a dense Hessian")
     if not shape.penalty.compiled or (shape.size <= ALWAYS_DENSE and _fits(dense, shape)):
         return narrow

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ class Step:
     """A feasible iterate. The loop reads `w` before it resumes the solver, so the array may be reused."""
 
     w: Floats
+    """The weights, or a view of them with a row for each output."""
     epoch: float
     check: Check | None = None
     """The solver's own check of `w`. A fit ends only on a checked step, so solvers plan their checks."""
@@ -33,7 +35,7 @@ class Context:
     warm: bool
     """Whether `start` comes from an earlier fit, and so is worth keeping close to."""
     stopping: StoppingTest
-    rng: np.random.Generator
+    seed: int | np.random.Generator
     on_path: bool = False
     """Whether that fit was the last on these rows, at a neighbouring penalty."""
     carried: dict[object, Any] = field(default_factory=dict)
@@ -41,10 +43,31 @@ class Context:
     counts: Counter[str] = field(default_factory=Counter)
     successors: list[str] = field(default_factory=list)
     """The solvers that took over from the first, in turn."""
+    along_path: bool = False
+    """Whether fits at other penalties are to follow."""
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
 
     def hand_over(self, solver_name: str) -> None:
         self.counts[f"hand-overs to {solver_name}"] += 1
         self.successors.append(solver_name)
+
+
+def continued(
+    steps: Iterable[Step], then: Callable[[Problem, Context], Iterator[Step]], problem: Problem, context: Context
+) -> Iterator[Step]:
+    """The steps, and if the fit outlasts them, those of `then` from the better of their end and their start."""
+    last = None
+    for last in steps:
+        yield last
+    if last is not None:
+        reached = last.check or context.stopping.check(last.w.ravel(), thorough=False)
+        if reached.objective < context.stopping.check(context.start, thorough=False).objective:
+            context = replace(context, start=reached.w, warm=True)
+    for step in then(problem, context):
+        yield step if last is None else replace(step, epoch=last.epoch + step.epoch)
 
 
 @dataclass(frozen=True, kw_only=True)

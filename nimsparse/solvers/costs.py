@@ -11,7 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats
+from nimsparse.data import _probe
 from nimsparse.data.blocks import Block
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.penalties.elastic_net import Penalty
@@ -25,30 +26,32 @@ CACHED_WEIGHTS = 700
 PASS_CYCLES, SOLVE_CYCLES, NUMBER_CYCLES = 150_000, 400_000, 30
 # A cluster's round trip, about 25 ms, and each number that it ships.
 ROUND_CYCLES, SHIPPED_NUMBER_CYCLES = 6e7, 80
-# Norms take a copy of the rows, and lengths only two look-ups each.
-SAMPLED_NORMS, SAMPLED_LENGTHS = 256, 16_384
+# Norms take a look at each entry, and lengths only two look-ups a row.
+SAMPLED_NORMS, SAMPLED_ENTRIES, SAMPLED_LENGTHS = 256, 16_384, 16_384
 
 
 def _pair_cycles(size: int, n_columns: int, lengths: Floats | float) -> float:
     """A row's price in the Hessian, averaged over rows of these lengths: a few long ones can hold most pairs."""
-    scattered = (SCATTERED_PAIR_CYCLES if size <= CACHED_WEIGHTS else UNCACHED_PAIR_CYCLES) * np.square(
-        lengths
-    )
-    return float(np.minimum(scattered, PACKED_PAIR_CYCLES * n_columns**2).mean()) / 2
+    scattered = (SCATTERED_PAIR_CYCLES if size <= CACHED_WEIGHTS else UNCACHED_PAIR_CYCLES) * lengths**2
+    packed = PACKED_PAIR_CYCLES * n_columns**2
+    if isinstance(scattered, np.ndarray):
+        return float(np.minimum(scattered, packed).sum()) / len(scattered) / 2
+    return min(scattered, packed) / 2
 
 
 def row_sums(size: int, block: Block) -> Floats:
     """The rows' count, price in the Hessian, squared norms and targets, each summed from evenly spaced rows."""
-
-    def spaced(most: int) -> Integers:
-        return np.arange(0, block.n_rows, -(-block.n_rows // most))
-
-    rows = spaced(SAMPLED_LENGTHS)
-    lengths = block.n_columns if block.is_dense else 1.0 * (block.X.indptr[rows + 1] - block.X.indptr[rows])
-    sample = block if block.n_rows <= SAMPLED_NORMS else block.take(spaced(SAMPLED_NORMS))
+    X, n_rows = block.X, block.n_rows
+    by_norms, by_lengths = -(-n_rows // SAMPLED_NORMS), -(-n_rows // SAMPLED_LENGTHS)
     with np.errstate(over="ignore", invalid="ignore"):
-        means = _pair_cycles(size, block.n_columns, lengths), sample.squared_norms().mean(), block.y.mean()
-        return block.n_rows * np.array([1, *means])
+        if block.is_dense:
+            rows, lengths = X[:: max(by_norms, min(n_rows // 4, X.size // SAMPLED_ENTRIES))], float(block.n_columns)
+            squared_norm = np.einsum("ij,ij->", rows, rows, dtype=np.float64) / len(rows)
+        else:
+            lengths = np.subtract(X.indptr[1::by_lengths], X.indptr[:-1:by_lengths], dtype=np.float64)
+            squared_norm = _probe.mean_squared_norm(X, by_norms)
+        means = _pair_cycles(size, block.n_columns, lengths), squared_norm, block.y.sum() / n_rows
+        return n_rows * np.array([1, *means])
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class Shape:
     def stiffness(self) -> float:
         """How far one row's curvature outweighs the penalty along that row: a condition number over n."""
         penalty, curvature = self.penalty, self.loss.max_curvature
-        strength = max(float(penalty.l2.max()), float(penalty.l1.max()), penalty.bounded / self.n_rows)
+        strength = max(penalty.strongest, penalty.bounded / self.n_rows)
         curvature = curvature if curvature < math.inf else float(self._row_means[2])
         stiffness = curvature * self.mean_squared_norm / self.n_rows / strength if strength else math.inf
         return stiffness if stiffness >= 0 else math.inf

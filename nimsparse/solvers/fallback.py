@@ -1,10 +1,10 @@
 """Run a wide solver, and let a dense one finish if the first proves slow."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from nimsparse.objective.problem import Problem
-from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
 
 
@@ -24,16 +24,12 @@ class Fallback(Solver):
         return max(self.first.memory(shape), self.second.memory(shape))
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        epoch, w = 0.0, context.start
+        return continued(self._first_steps(problem, context), self.second.iterate, problem, context)
+
+    def _first_steps(self, problem: Problem, context: Context) -> Iterator[Step]:
         limit = problem.passes + self.passes
         for step in self.first.iterate(problem, context):
             yield step
-            epoch, w = step.epoch, step.w
             if problem.passes > limit:
                 break
-        reached, start = (context.stopping.check(point, thorough=False) for point in (w, context.start))
-        if reached.objective < start.objective:
-            context = replace(context, start=reached.w, warm=True)
         context.hand_over(self.second.name)
-        for step in self.second.iterate(problem, context):
-            yield replace(step, epoch=epoch + step.epoch)

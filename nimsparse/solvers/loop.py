@@ -84,7 +84,7 @@ class _FitLoop(EpochLoop):
     def take(self, step: Step, last: bool) -> Check | None:
         check, problem = step.check, self.problem
         if check is None and (self.observers.callback or last):
-            paused, before, check = time.perf_counter(), problem.passes, self.stopping.check(step.w)
+            paused, before, check = time.perf_counter(), problem.passes, self.stopping.check(step.w.ravel())
             self.watched_passes += problem.passes - before
             self.started += time.perf_counter() - paused
         if check is not None:

@@ -2,7 +2,8 @@ from nimsparse._utils.arrays import Floats
 
 class ActiveSet:
     iterations: int
-    def __init__(
+    def __init__(self, capacity: int) -> None: ...
+    def minimise(
         self,
         hessian: Floats,
         diagonal: Floats,
@@ -11,7 +12,6 @@ class ActiveSet:
         l1: Floats,
         lower: Floats,
         upper: Floats,
-        factor: Floats,
-    ) -> None: ...
-    def descend(self, accuracy: float) -> None: ...
-    def finish(self) -> bool: ...
+        accuracy: float,
+        same_matrix: bool,
+    ) -> bool: ...

@@ -7,7 +7,8 @@ made once and then updated in O(order^2) as weights leave and join, so collinear
 
 import numpy as np
 
-from libc.math cimport fabs, hypot, sqrt
+from libc.math cimport fabs, sqrt
+from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
 from nimsparse.native._pool cimport Job
@@ -18,31 +19,51 @@ from nimsparse.subproblem._cholesky cimport factorise_in_place, solve_transposed
 cdef double ROUNDING = 1e-14
 # Sweeps go on while they change the face, since one costs about as much as one update of the factor.
 cdef int MAX_SWEEPS = 30
+# A new factor costs about as much as one update for every this many weights on the face.
+cdef int WEIGHTS_PER_UPDATE = 8
+
+
+cdef struct Ranked:
+    double size
+    Py_ssize_t weight
+
+
+cdef int larger_first(const void* first, const void* second) noexcept nogil:
+    cdef const Ranked* a = <const Ranked*>first
+    cdef const Ranked* b = <const Ranked*>second
+    return (a.size < b.size) - (a.size > b.size) or (a.weight > b.weight) - (a.weight < b.weight)
 
 
 cdef class ActiveSet(Job):
     cdef const double[:, ::1] hessian
     cdef const double[::1] diagonal, l1, lower, upper
-    cdef double[::1] w, gradient, noise
-    cdef int size
+    cdef double[::1] w, gradient
+    cdef int size, capacity
     # The face, by position in the factor. A weight that left keeps its position, marked -1.
     cdef double[:, ::1] factor
-    cdef Py_ssize_t[::1] members
-    cdef double[::1] low, high, slopes, step, spare, before
-    cdef unsigned char[::1] on_face
-    cdef int order
+    cdef object room
+    cdef Py_ssize_t* members
+    cdef Ranked* ranked
+    cdef double* low
+    cdef double* high
+    cdef double* slopes
+    cdef double* step
+    cdef double* spare
+    cdef double* before
+    cdef double* noise
+    cdef unsigned char* on_face
+    cdef int order, n_left
     cdef readonly int iterations
     cdef bint definite
 
-    def __init__(self, hessian, diagonal, gradient, w, l1, lower, upper, factor):
-        """The objective has Hessian `hessian` + diag(`diagonal`) and `gradient` at `w`; both are overwritten."""
-        self.hessian, self.diagonal, self.gradient, self.w = hessian, diagonal, gradient, w
-        self.l1, self.lower, self.upper, self.factor = l1, lower, upper, factor
-        self.size = len(w)
-        self.low, self.high, self.slopes, self.step, self.spare, self.before = np.empty((6, self.size))
-        self.noise = ROUNDING * (np.abs(gradient) + l1)
-        self.members = np.empty(self.size, np.intp)
-        self.on_face = np.zeros(self.size, np.uint8)
+    def __init__(self, int capacity):
+        """For problems of up to this many weights."""
+        cdef double[:, ::1] room = np.zeros((11, capacity + 1))
+        self.capacity, self.room, self.factor = capacity, room, np.empty((capacity, capacity))
+        self.low, self.high, self.slopes, self.step = &room[0, 0], &room[1, 0], &room[2, 0], &room[3, 0]
+        self.spare, self.before, self.noise = &room[4, 0], &room[5, 0], &room[6, 0]
+        self.on_face, self.members = <unsigned char*>&room[7, 0], <Py_ssize_t*>&room[8, 0]
+        self.ranked = <Ranked*>&room[9, 0]
 
     cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
         cdef double change = to - self.w[j]
@@ -59,21 +80,20 @@ cdef class ActiveSet(Job):
         cdef double below = self.w[j] - (self.gradient[j] - self.l1[j]) / curvature
         return min(max(above if above > 0 else below if below < 0 else 0.0, self.lower[j]), self.upper[j])
 
-    def descend(self, double accuracy):
+    cdef void descend(self, double accuracy) noexcept nogil:
         """Coordinate descent, until a sweep gains under `accuracy`^2 of all so far; for 0, until the face settles."""
         cdef int j, changes = 1, sweeps = 0
         cdef double to, gain = 1, gained = 0
-        with nogil:
-            while sweeps < MAX_SWEEPS and (changes > 0 if accuracy == 0 else gain > accuracy * accuracy * gained):
-                changes, gain = 0, 0
-                for j in range(self.size):
-                    to = self.coordinate_minimum(j)
-                    if to != self.w[j]:
-                        changes += self.rests(j, to) != self.rests(j, self.w[j]) or to * self.w[j] < 0
-                        gain += (self.hessian[j, j] + self.diagonal[j]) * (to - self.w[j]) * (to - self.w[j])
-                        self.move(j, to)
-                gained += gain
-                sweeps += 1
+        while sweeps < MAX_SWEEPS and (changes > 0 if accuracy == 0 else gain > accuracy * accuracy * gained):
+            changes, gain = 0, 0
+            for j in range(self.size):
+                to = self.coordinate_minimum(j)
+                if to != self.w[j]:
+                    changes += self.rests(j, to) != self.rests(j, self.w[j]) or to * self.w[j] < 0
+                    gain += (self.hessian[j, j] + self.diagonal[j]) * (to - self.w[j]) * (to - self.w[j])
+                    self.move(j, to)
+            gained += gain
+            sweeps += 1
         self.iterations += sweeps
 
     cdef void seat(self, int position, Py_ssize_t j, double side) noexcept nogil:
@@ -86,26 +106,47 @@ cdef class ActiveSet(Job):
         elif self.l1[j] > 0:
             self.high[position] = min(self.upper[j], 0.0)
 
-    cdef int build_face(self) except -1:
+    cdef int build_face(self) except -1 nogil:
         cdef int a, b
+        cdef Py_ssize_t j
         cdef const double* row
+        self.order = self.n_left = 0
+        memset(self.on_face, 0, self.capacity)
+        for j in range(self.size):
+            if not self.rests(j, self.w[j]):
+                self.ranked[self.order].size = fabs(self.w[j] * self.w[j] * self.hessian[j, j])
+                self.ranked[self.order].weight = j
+                self.order += 1
         # Small weights are the likeliest to leave, and leaving costs least from the last positions.
-        w = np.asarray(self.w)
-        cdef Py_ssize_t[::1] by_size = np.argsort(-np.abs(w) * np.sqrt(np.abs(np.diagonal(self.hessian))))
-        with nogil:
-            self.order = 0
-            for a in range(self.size):
-                self.on_face[by_size[a]] = False
-                if not self.rests(by_size[a], self.w[by_size[a]]):
-                    self.seat(self.order, by_size[a], self.w[by_size[a]])
-                    self.order += 1
-            for a in range(self.order):
-                row = &self.hessian[self.members[a], 0]
-                for b in range(a, self.order):
-                    self.factor[a, b] = row[self.members[b]]
-                self.factor[a, a] += self.diagonal[self.members[a]]
-            self.definite = factorise_in_place(&self.factor[0, 0], self.order, self.size)
+        qsort(self.ranked, self.order, sizeof(Ranked), larger_first)
+        for a in range(self.order):
+            self.seat(a, self.ranked[a].weight, self.w[self.ranked[a].weight])
+        for a in range(self.order):
+            row = &self.hessian[self.members[a], 0]
+            for b in range(a, self.order):
+                self.factor[a, b] = row[self.members[b]]
+            self.factor[a, a] += self.diagonal[self.members[a]]
+        self.definite = factorise_in_place(&self.factor[0, 0], self.order, self.capacity)
         return 0
+
+    cdef bint update_face(self) noexcept nogil:
+        """Bring the last solve's face to that of `w`, unless a new factor would be cheaper."""
+        cdef int a, changes = 0
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            changes += self.on_face[j] == self.rests(j, self.w[j])
+        if changes * WEIGHTS_PER_UPDATE > self.order or not self.order:
+            return False
+        for a in range(self.order):
+            j = self.members[a]
+            if j >= 0 and self.rests(j, self.w[j]):
+                self.leave(a)
+            elif j >= 0:
+                self.seat(a, j, self.w[j])
+        for j in range(self.size):
+            if not (self.on_face[j] or self.rests(j, self.w[j])):
+                self.join(j, self.w[j])
+        return self.definite
 
     cdef void leave(self, int position) noexcept nogil:
         """Rotate the position's row into the rows below, and leave a row and column of the identity."""
@@ -114,6 +155,7 @@ cdef class ActiveSet(Job):
         cdef double* row = &self.factor[position, 0]
         cdef double length, cosine, sine, entry
         self.on_face[self.members[position]], self.members[position] = False, -1
+        self.n_left += 1
         memcpy(spare + position, row + position, (order - position) * sizeof(double))
         memset(row + position, 0, (order - position) * sizeof(double))
         row[position] = 1
@@ -122,7 +164,7 @@ cdef class ActiveSet(Job):
         for a in range(position + 1, order):
             if spare[a] != 0:
                 row = &self.factor[a, 0]
-                length = hypot(row[a], spare[a])
+                length = sqrt(row[a] * row[a] + spare[a] * spare[a])
                 cosine, sine = row[a] / length, spare[a] / length
                 for b in range(a, order):
                     entry = row[b]
@@ -146,16 +188,16 @@ cdef class ActiveSet(Job):
                 self.members[kept], self.slopes[kept] = self.members[a], self.slopes[a]
                 self.low[kept], self.high[kept] = self.low[a], self.high[a]
                 kept += 1
-        self.order = kept
+        self.order, self.n_left = kept, 0
 
     cdef void join(self, Py_ssize_t j, double side) noexcept nogil:
         cdef int a
         cdef double pivot
-        if self.order == self.size:
+        if self.order == self.capacity or self.n_left * WEIGHTS_PER_UPDATE > self.order:
             self.close_ranks()
         for a in range(self.order):
             self.spare[a] = self.hessian[j, self.members[a]] if self.members[a] >= 0 else 0
-        solve_transposed(&self.factor[0, 0], self.order, self.size, &self.spare[0])
+        solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.spare[0])
         pivot = self.hessian[j, j] + self.diagonal[j] - simd_dot(self.order, &self.spare[0], &self.spare[0])
         self.definite &= pivot > 0
         for a in range(self.order):
@@ -176,8 +218,8 @@ cdef class ActiveSet(Job):
             for a in range(self.order):
                 j = self.members[a]
                 self.step[a] = -remaining * (self.gradient[j] + self.slopes[a]) if j >= 0 else 0
-            solve_transposed(&self.factor[0, 0], self.order, self.size, &self.step[0])
-            solve_upper(&self.factor[0, 0], self.order, self.size, &self.step[0])
+            solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.step[0])
+            solve_upper(&self.factor[0, 0], self.order, self.capacity, &self.step[0])
             reach, blocker = 1, -1
             for a in range(self.order):
                 if self.members[a] >= 0 and self.step[a] != 0:
@@ -221,8 +263,32 @@ cdef class ActiveSet(Job):
                 return
             rounds += 1
 
-    def finish(self):
-        """Go to the exact minimum; False if a face's matrix is not positive definite."""
-        self.build_face()
+    def minimise(self, hessian, diagonal, gradient, w, l1, lower, upper, double accuracy, bint same_matrix):
+        """The objective has Hessian `hessian` + diag(`diagonal`) and `gradient` at `w`; those two are overwritten.
+
+        With an `accuracy` above 0 it only descends by coordinates. `same_matrix` promises that the weights of the
+        last call have kept their places, Hessian and diagonal. Returns False if a face is not positive definite.
+        """
+        cdef Py_ssize_t j
+        self.hessian, self.diagonal, self.gradient, self.w = hessian, diagonal, gradient, w
+        self.l1, self.lower, self.upper, self.size = l1, lower, upper, len(w)
+        if not (self.size == len(diagonal) == len(gradient) == len(l1) == len(lower) == len(upper)
+                <= min(self.capacity, self.hessian.shape[0], self.hessian.shape[1])):
+            raise ValueError("the vectors and the Hessian differ in size")
+        same_matrix &= self.definite
+        self.definite = False
+        for j in range(self.size):
+            if not self.hessian[j, j] + self.diagonal[j] > 0:
+                return False
+            self.noise[j] = ROUNDING * (fabs(self.gradient[j]) + self.l1[j])
+        with nogil:
+            self.definite = same_matrix
+            if accuracy > 0 or not (same_matrix and self.update_face()):
+                self.definite = False
+                self.descend(accuracy)
+                if accuracy == 0:
+                    self.build_face()
+        if accuracy > 0:
+            return True
         self.run(1)
         return self.definite

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from nimsparse._utils.arrays import Floats
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.penalties.elastic_net import Penalty
@@ -22,21 +20,13 @@ SWEEP_SHARE = 0.3
 class ActiveSet(InnerSolver):
     def __init__(self, penalty: Penalty) -> None:
         super().__init__(penalty)
-        size = len(penalty.l1)
-        self.factor = np.empty((size, size))
+        self.method = _active_set.ActiveSet(penalty.size)
 
     def attempt(self, quadratic: Quadratic, accuracy: float, tolerance: float) -> Floats:
         penalty, w = self.penalty, quadratic.centre.copy()
-        diagonal = penalty.l2 + quadratic.damping
-        if not (quadratic.hessian.diagonal() + diagonal).min() > 0:
-            raise NotDefinite
-        gradient = quadratic.gradient + penalty.l2 * w
-        method = _active_set.ActiveSet(
-            quadratic.hessian, diagonal, gradient, w, penalty.l1, penalty.lower, penalty.upper, self.factor
-        )
-        method.descend(SWEEP_SHARE * accuracy)
-        definite = accuracy > 0 or method.finish()
-        self.iterations += method.iterations
+        model = quadratic.hessian, penalty.l2 + quadratic.damping, quadratic.gradient + penalty.l2 * w, w
+        definite = self.method.minimise(*model, penalty.l1, penalty.lower, penalty.upper, SWEEP_SHARE * accuracy, False)
+        self.iterations = self.method.iterations
         if not definite:
             raise NotDefinite
         return w

@@ -16,6 +16,8 @@ INNER_NAMES = ("auto", *_SOLVERS)
 
 
 def inner_refusal(name: str, penalty: Penalty) -> str | None:
+    if name == "auto":
+        return None
     advice = f"use {option('inner', 'fgm')} or {option('inner', 'auto')}"
     if name in ("cholesky", "cg") and not penalty.smooth:
         return f"the inner solver {name!r} takes only l2, without bounds or a ball; {advice}"

@@ -75,7 +75,7 @@ class Loss:
         # Without the kernel, since another machine may need another build of it.
         return type(self), astuple(self)
 
-    @property
+    @cached_property
     def spec(self) -> str:
         """The name and any parameters, as ``loss=`` takes them."""
         return ":".join([self.name, *map(repr, astuple(self))])

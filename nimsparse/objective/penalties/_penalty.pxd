@@ -3,6 +3,8 @@ cdef class PenaltyKernel:
     cdef readonly Py_ssize_t size
 
     cdef void apply_prox(self, const double* point, const double* steps, double* out) noexcept nogil
+    cdef (double, double) scales(self, const double* Xt_dual) noexcept nogil
+    cdef double summed_gap(self, const double* w, const double* Xt_dual, double scale, bint lenient) noexcept nogil
     cdef int require_size(self, Py_ssize_t length) except -1
 
 

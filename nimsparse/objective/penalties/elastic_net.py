@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -30,8 +29,16 @@ class Penalty:
         return PenaltyKernel(self.l1, self.l2, self.lower, self.upper)
 
     @cached_property
+    def size(self) -> int:
+        return len(self.l1)
+
+    @cached_property
     def has_l1(self) -> bool:
         return bool(self.l1.any())
+
+    @cached_property
+    def has_l2(self) -> bool:
+        return bool(self.l2.any())
 
     @cached_property
     def has_bounds(self) -> bool:
@@ -52,6 +59,10 @@ class Penalty:
         return unpenalised[np.isinf(self.upper[unpenalised] - self.lower[unpenalised])]
 
     @cached_property
+    def free_box(self) -> tuple[Floats, Floats]:
+        return self.lower[self.free], self.upper[self.free]
+
+    @cached_property
     def bounded(self) -> bool:
         """Whether the weights, intercepts aside, lie in a bounded set."""
         return self.has_bounds and bool((np.isfinite(self.upper - self.lower) | self.is_intercept).all())
@@ -61,9 +72,34 @@ class Penalty:
         """The least l1 + l2 of any weight but the intercepts."""
         return float((self.l1 + self.l2)[~self.is_intercept].min())
 
+    @cached_property
+    def strongest(self) -> float:
+        return float(max(self.l1.max(), self.l2.max()))
+
+    @cached_property
+    def common_l2(self) -> float:
+        """The l2 of every weight but the intercepts; 0 if they differ."""
+        l2 = self.l2[~self.is_intercept]
+        return float(l2[0]) if l2.min() == l2.max() else 0.0
+
+    @cached_property
+    def least(self) -> float:
+        """Its minimum over the set."""
+        return self.value(self.project(np.zeros(self.size)))
+
+    @property
+    def thresholds(self) -> Floats | float:
+        """`l1`, or one number if all weights but the intercepts share it."""
+        return self.l1
+
     @property
     def has_gap(self) -> bool:
-        return self.has_l1 or bool(self.l2.any()) or self.bounded
+        return self.has_l1 or self.has_l2 or self.bounded
+
+    @property
+    def holds_every_column(self) -> bool:
+        """Whether only intercepts are free, so that a dual point needs no Hessian."""
+        return self.has_gap and len(self.free) == len(self.intercepts)
 
     def value(self, w: Floats) -> float:
         """At a feasible point."""
@@ -109,6 +145,10 @@ class Penalty:
         scales = set(self.kernel.dual_scales(Xt_dual)) if self.has_l1 else {1.0}
         return [(scale, self.kernel.gap(w, Xt_dual, scale)) for scale in sorted(scales)]
 
+    def rough_gap(self, w: Floats, loss_value: float, gradient: Floats) -> tuple[float, float]:
+        """A guess at the gap of the loss's own slopes, as if they balanced the free weights; and the objective."""
+        return self.kernel.rough_gap(w, loss_value, gradient), loss_value + self.kernel.value(w)
+
     def linear_gap(self, w: Floats, Xt_dual: Floats) -> float:
         """How far Xt_dual.w + penalty(w) lies above its minimum over the set; it may be infinite."""
         return self.kernel.gap(w, Xt_dual, 1.0)
@@ -131,7 +171,7 @@ class Penalty:
         lower = np.where(kinked & (w >= 0), np.maximum(self.lower, 0), self.lower)
         return lower, np.where(kinked & (w <= 0), np.minimum(self.upper, 0), self.upper)
 
-    def scaled(self, factor: float) -> Self:
+    def scaled(self, factor: float) -> "Penalty":
         return replace(self, l1=factor * self.l1, l2=factor * self.l2)
 
     def restricted(self, subset: Integers) -> "Penalty":

@@ -6,7 +6,9 @@ c so that the slope is exact at the new margin with the stored h. The fixed poin
 optimum whatever h is, which leaves h free to be floored for safety and lagged for speed.
 """
 
-from libc.math cimport fabs
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, sqrt
 
 from nimsparse.data._rows cimport TILE, Gram, Tile
 from nimsparse.native.vector cimport simd_dot, simd_sum
@@ -102,3 +104,77 @@ def visit(block, ranges, LossKernel loss, w, double total_weight, double[:, ::1]
     job.state, job.gram = state, gram
     job.floor, job.rtol, job.negligible, job.whole, job.with_dual = floor, rtol, negligible, whole, with_dual
     return job.sweep(block.view, len(w), <int>VECTORS + 3 * len(w), ranges)
+
+
+cdef class NewtonSteps(Visit):
+    """Whole Newton steps on one small block, where Python would take longer over a step than the rows do."""
+
+    cdef object view_of_rows, inner, box, step_arrays
+    cdef const double[::1] l1, l2
+    cdef double[::1] current, last, peak, diagonal, model_gradient, first_gradient
+    cdef double full_floor, fade_from, damping, min_damping, last_objective
+    cdef readonly object point
+    cdef readonly double gain, objective
+    cdef readonly bint failed
+
+    def __init__(self, block, LossKernel loss, w, double total_weight, Gram gram not None, inner, double floor,
+                 double fade_from, double rtol, double damping, double min_damping):
+        """`inner` is a compiled active set. The floor fades with the root of the relative gain below `fade_from`."""
+        vectors = np.zeros((6, len(w)))
+        self.point, self.step_arrays = vectors[0], (vectors[1], vectors[2], vectors[0])
+        self.point[:] = w
+        self.diagonal, self.model_gradient, self.current = self.step_arrays
+        self.last, self.peak, self.first_gradient = vectors[3], vectors[4], vectors[5]
+        self.take(block, loss, self.point, total_weight)
+        self.view_of_rows, self.state, self.gram, self.inner = block.view, np.zeros((2, block.n_rows)), gram, inner
+        self.full_floor, self.fade_from, self.rtol, self.whole = floor, fade_from, rtol, True
+        self.damping, self.min_damping = damping, min_damping
+
+    def penalise(self, l1, l2, lower, upper):
+        """Start on a new penalty, with the rows' models as they are."""
+        if not len(l1) == len(l2) == self.current.shape[0]:
+            raise ValueError("the penalty does not suit the weights")
+        self.l1, self.l2, self.box = l1, l2, (l1, lower, upper)
+        self.gain = self.objective = self.last_objective = INFINITY
+        self.failed = False
+
+    def measure(self, bint with_dual):
+        """Visit every row at `point`; returns the sums that `visit` does."""
+        cdef Py_ssize_t j, size = self.current.shape[0]
+        cdef const double[::1] sums
+        self.floor = self.full_floor
+        if 0 < self.objective < INFINITY:
+            # Floored curvature would push the next dual point out of the conjugate's domain.
+            self.floor *= 0.0 if with_dual else min(1.0, sqrt(self.gain / self.objective / self.fade_from))
+        self.with_dual = with_dual
+        sums = result = self.sweep(self.view_of_rows, size, <int>VECTORS + 2 * size)
+        self.objective = sums[<int>LOSS_VALUE]
+        for j in range(size):
+            self.model_gradient[j] = sums[<int>VECTORS + j]
+            self.objective += fabs(self.current[j]) * (self.l1[j] + self.l2[j] * fabs(self.current[j]) / 2)
+        return result
+
+    def solve(self):
+        """After `measure`: go to the model's minimiser, or half way back if the last step raised the objective."""
+        cdef Py_ssize_t j, size = self.current.shape[0]
+        cdef const double[:, ::1] hessian
+        cdef double step
+        if not self.objective <= self.last_objective * (1 + self.damping) or self.objective == INFINITY:
+            self.failed = not self.objective < INFINITY
+            self.gain = INFINITY
+            for j in range(size):
+                self.current[j] = (self.current[j] + self.last[j]) / 2
+            return
+        hessian = matrix = self.gram.total()
+        for j in range(size):
+            self.peak[j] = max(self.peak[j], hessian[j, j])
+            self.diagonal[j] = self.l2[j] + self.damping * self.peak[j] + self.min_damping
+            self.model_gradient[j] += self.l2[j] * self.current[j]
+            self.last[j], self.first_gradient[j] = self.current[j], self.model_gradient[j]
+        self.failed = not self.inner.minimise(matrix, *self.step_arrays, *self.box, 0.0, False)
+        self.last_objective, self.gain = self.objective, 0
+        for j in range(size):
+            step = self.current[j] - self.last[j]
+            self.gain += self.l1[j] * (fabs(self.last[j]) - fabs(self.current[j]))
+            self.gain -= step * (self.first_gradient[j] + self.model_gradient[j]) / 2
+        self.gain = fabs(self.gain)

@@ -20,7 +20,7 @@ from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.batches import Batch
-from nimsparse.solvers.nim.models import CurvatureRule, SumModel, hessian_threads
+from nimsparse.solvers.nim.models import CurvatureRule, SumModel, hessian_threads, measured
 
 if TYPE_CHECKING:
     from nimsparse.solvers.nim import _nim
@@ -124,6 +124,12 @@ class PartitionVisit:
         return sums, gram.total()[np.tri(size, dtype=bool)] if renews else np.zeros(0)
 
 
+def from_triangle(triangle: Floats, size: int) -> Floats:
+    matrix, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    matrix[lower] = matrix.T[lower] = triangle
+    return matrix
+
+
 @dataclass(frozen=True)
 class GroupTerm:
     """A group's part of the model, over all partitions."""
@@ -175,11 +181,7 @@ class DistributedModel(SumModel):
         sums, triangle = problem.rows.reduce(task)
         problem.count_passes(len(groups) / n_groups)
         self.empty = False
-        if floor is None:
-            return sums, None
-        hessian, lower = np.empty((size, size)), np.tri(size, dtype=bool)
-        hessian[lower] = hessian.T[lower] = triangle
-        return sums, hessian
+        return sums, None if floor is None else from_triangle(triangle, size)
 
     def _gradient_in(self, sums: Floats) -> Floats:
         return sums[_nim.Sum.VECTORS :][: len(self.w)]
@@ -231,11 +233,4 @@ class DistributedModel(SumModel):
             self._hessian = hessian
             self._n_groups, self._centres = 1, {0: Centre(self.w, self.w, curvature.floor)}
         self.gradient, self._terms, self._checked = self._gradient_in(sums), {}, True
-
-        Sum = _nim.Sum
-        loss_value, abs_slopes = float(sums[Sum.LOSS_VALUE]), sums[Sum.ABS_SLOPES, None]
-        measurement = Measurement(loss_value, self.gradient, abs_slopes, sums[Sum.CURVATURE, None, None])
-        if not with_dual:
-            return measurement, None
-        abs_sums = self.problem.intercept_vector(sums[Sum.ABS_DUALS])
-        return measurement, Dual(float(sums[Sum.DUAL_GAP]), sums[Sum.VECTORS + len(self.w) :], abs_sums)
+        return measured(self.problem, sums, with_dual)

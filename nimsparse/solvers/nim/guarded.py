@@ -20,6 +20,8 @@ from nimsparse.subproblem.base import NotDefinite
 from nimsparse.subproblem.exact_newton import exact_newton_steps
 from nimsparse.subproblem.line_search import search_by_passes
 
+# Exact curvature in every epoch costs 30 to 90% more on a9a, w8a and ijcnn1.
+DEFAULT_LAG = 0.2
 # A solve inside an epoch only cuts its residual by this factor. Exact ones cost 20% more on Fashion-MNIST.
 INEXACT = 0.1
 # The curvature floor shrinks with the root of the relative gain from here down. A fixed one costs ijcnn1 28%.

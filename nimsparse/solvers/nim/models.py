@@ -125,6 +125,17 @@ def hessian_threads(size: int, n_entries: int) -> int:
     return min(threads_for(n_entries), max(2, THREAD_SUM_BYTES // (8 * size**2)))
 
 
+def measured(problem: Problem, sums: Floats, with_dual: bool) -> tuple[Measurement, Dual | None]:
+    """What a visit to every row has summed."""
+    Sum, size = _nim.Sum, problem.size
+    gradient, Xt_dual = sums[Sum.VECTORS :][:size], sums[Sum.VECTORS + size :][:size]
+    measurement = Measurement(
+        float(sums[Sum.LOSS_VALUE]), gradient, sums[Sum.ABS_SLOPES, None], sums[Sum.CURVATURE, None, None]
+    )
+    dual = problem.dual(float(sums[Sum.DUAL_GAP]), Xt_dual, sums[Sum.ABS_DUALS, None]) if with_dual else None
+    return measurement, dual
+
+
 class RowModels(SumModel):
     """One scalar quadratic for each row, as `_nim` describes."""
 
@@ -183,13 +194,5 @@ class RowModels(SumModel):
         return float(sums[_nim.Sum.LOSS_VALUE])
 
     def synchronise(self, curvature: CurvatureRule, with_dual: bool) -> tuple[Measurement, Dual | None]:
-        sums, self.gradient, Xt_dual = self._visit(None, curvature, with_dual)
-        Sum = _nim.Sum
-        measurement = Measurement(
-            float(sums[Sum.LOSS_VALUE]),
-            self.gradient,
-            sums[Sum.ABS_SLOPES, None],
-            sums[Sum.CURVATURE, None, None],
-        )
-        abs_sums = self.problem.intercept_vector(sums[Sum.ABS_DUALS])
-        return measurement, Dual(float(sums[Sum.DUAL_GAP]), Xt_dual, abs_sums) if with_dual else None
+        sums, self.gradient, _ = self._visit(None, curvature, with_dual)
+        return measured(self.problem, sums, with_dual)

@@ -8,17 +8,17 @@ from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.errors import option
 from nimsparse.objective.problem import Problem
-from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.distributed_model import DistributedModel, group_batch_size
-from nimsparse.solvers.nim.guarded import GuardedRun
+from nimsparse.solvers.nim.guarded import DEFAULT_LAG, GuardedRun
 from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
+from nimsparse.solvers.nim.moments import steps_from_moments
 from nimsparse.solvers.nim.published import PlainRun, Schedule
+from nimsparse.solvers.nim.small import is_small, small_steps
 from nimsparse.solvers.nim.softmax_models import SoftmaxModels
 from nimsparse.subproblem.choice import INNER_NAMES, inner_refusal
 
-# Exact curvature in every epoch costs 30 to 90% more on a9a, w8a and ijcnn1.
-DEFAULT_LAG = 0.2
 # More batches than this save no further epoch on a9a or ijcnn1, and solves may take this share of the rows' time.
 MAX_BATCHES, SOLVE_SHARE = 8, 0.3
 # Revisiting more than this times sqrt(rows * weights) no longer improves the first epoch.
@@ -33,6 +33,10 @@ def _warmup(shape: Shape) -> tuple[int, int] | None:
     cheap_rows = shape.gradient_cycles + shape.hessian_cycles() < shape.solve_cycles
     # A quadratic loss is its own model, so one solve is all it needs.
     return None if shape.loss.quadratic or top < shape.n_columns or cheap_rows else (shape.n_columns, top)
+
+
+def _sums_in_float32(shape: Shape) -> bool:
+    return shape.packs_rows and shape.hessian_cycles() > SINGLE_FROM_CYCLES
 
 
 def _batch_size(shape: Shape) -> int:
@@ -94,13 +98,7 @@ class Newton(Solver):
     def new_model(self, problem: Problem, schedule: Schedule, w: Floats) -> SumModel:
         if problem.n_outputs > 1:
             return SoftmaxModels(problem, w) if problem.rows.local else PointModel(problem, w)
-        shape = Shape.of(problem)
-        single = (
-            self.safeguards
-            and schedule.hessian_rtol > 0
-            and shape.packs_rows
-            and shape.hessian_cycles() > SINGLE_FROM_CYCLES
-        )
+        single = self.safeguards and schedule.hessian_rtol > 0 and _sums_in_float32(Shape.of(problem))
         if not problem.rows.local:
             return DistributedModel(problem, w, single, schedule.batch_size)
         return RowModels(problem, w, single, keep_slopes=not self.exact)
@@ -163,6 +161,19 @@ class NIM(Newton):
             return f"the random order needs the rows in memory; use {option('order', 'shuffled')}"
         return super().refusal(shape)
 
+    def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        penalty, shortcut = problem.penalty, None
+        if self == DEFAULTS and problem.n_outputs == 1 and penalty.separable and penalty.holds_every_column:
+            shape = Shape.of(problem)
+            if problem.loss.quadratic and (context.along_path or not _sums_in_float32(shape)):
+                shortcut = steps_from_moments
+            elif is_small(shape):
+                shortcut = small_steps
+        if shortcut is None:
+            return super().iterate(problem, context)
+        context.stopping.allow_dense_block()
+        return continued(shortcut(problem, context), super().iterate, problem, context)
+
     def schedule(self, problem: Problem) -> Schedule:
         shape, local = Shape.of(problem), problem.rows.local
         if not local and problem.n_outputs > 1:
@@ -176,3 +187,6 @@ class NIM(Newton):
             hessian_rtol=DEFAULT_LAG * self.safeguards if self.lag is None else self.lag,
             floor=problem.loss.curvature_floor * self.safeguards,
         )
+
+
+DEFAULTS = NIM()

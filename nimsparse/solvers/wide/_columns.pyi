@@ -1,18 +1,15 @@
-from typing import Any
-
 from nimsparse._utils.arrays import AnyArray, Floats, Integers
 
-class Transposition:
-    thread_counts: AnyArray
-    def __init__(self, X: Any) -> None: ...
-    def copy(self, columns: Integers, starts: Integers, rows: AnyArray, values: Floats | None) -> None: ...
+def candidates(
+    gradient: Floats, w: Floats, thresholds: Floats, factor: float, always: Integers
+) -> Integers: ...
 
 class Coordinates:
     size: int
     n_entries: int
     def __init__(
         self,
-        rows: AnyArray,
+        rows: AnyArray | None,
         values: Floats | None,
         starts: Integers,
         counts: Integers,

@@ -1,11 +1,13 @@
-"""A cache of columns of X, with the products and the coordinate descent that a working set needs."""
+# nimsparse: vectorised
+"""The products and the coordinate descent that a working set needs, on stored columns of X."""
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t
+from libc.math cimport fabs
+from libc.stdint cimport int64_t
 
-from nimsparse.data.csr cimport index_t
 from nimsparse.native._pool cimport Job, threads_for
+from nimsparse.native.vector cimport simd_axpy, simd_dot
 from nimsparse.objective.penalties._penalty cimport clip, soft_threshold
 from nimsparse.data.line cimport (
     Line,
@@ -21,89 +23,64 @@ from nimsparse.data.line cimport (
 
 
 cdef enum:
-    BATCH = 1024  # entries sifted at once, without a branch, for those in wanted columns
+    STRETCH = 64  # weights tested together, without a branch: most stretches hold no candidate
+    DENSE_SPEED = 4  # dense entries in the time of a sparse one
 
 
-cdef class Transposition(Job):
-    """Copies chosen columns out of CSR rows. Each thread takes a stretch of the rows."""
+def candidates(const double[::1] gradient, const double[::1] w, const double[::1] thresholds, double factor,
+               const int64_t[::1] always):
+    """The weights in `always`, off zero, or with a gradient of `factor` times their threshold, which all may share."""
+    cdef int64_t j, start = 0, stop, hits, count = 0, forced = 0, size = w.shape[0]
+    cdef int64_t step = thresholds.shape[0] > 1
+    cdef double shared = factor * thresholds[0]
+    cdef int64_t[::1] found = np.empty(size + 1, np.int64)
+    if gradient.shape[0] != size or step and thresholds.shape[0] != size:
+        raise ValueError("the gradient or the thresholds do not suit the weights")
+    with nogil:
+        while start < size:
+            stop = min(start + <int64_t>STRETCH, size)
+            hits = step or (forced < always.shape[0] and always[forced] < stop)
+            for j in range(start, stop):
+                hits += (fabs(gradient[j]) >= shared) | (w[j] != 0)
+            for j in range(start, stop if hits else start):
+                hits = forced < always.shape[0] and always[forced] == j
+                found[count], forced = j, forced + hits
+                count += hits | (fabs(gradient[j]) >= factor * thresholds[step * j]) | (w[j] != 0)
+            start = stop
+    return np.array(found[:count])
 
-    cdef object X
-    cdef const void* indptr
-    cdef const void* indices
-    cdef const void* source
-    cdef bint wide, single, counting
-    cdef const int64_t[::1] borders
-    cdef int32_t[:, ::1] counts
-    cdef const unsigned char[::1] wanted
-    cdef const int32_t[::1] slots
-    cdef int64_t[:, ::1] cursors
-    cdef int32_t* rows
-    cdef double* values
-    cdef readonly object thread_counts
 
-    def __init__(self, X):
-        """Counts each column's entries in each thread's rows: `thread_counts`."""
-        n_entries = int(X.indptr[X.shape[0]])
-        n_threads = min(threads_for(n_entries), 1 + n_entries // X.shape[1])
-        self.X, self.indptr, self.indices, self.source = X, address(X.indptr), address(X.indices), address(X.data)
-        self.wide, self.single = X.indices.itemsize == 8, X.data.itemsize == 4
-        borders = np.searchsorted(X.indptr, (np.arange(n_threads + 1) * n_entries // n_threads).astype(X.indptr.dtype))
-        self.borders = borders.astype(np.int64)
-        self.counts = self.thread_counts = np.zeros((n_threads, X.shape[1]), np.int32)
-        self.counting = True
-        self.run(n_threads)
+cdef inline double dot(const Line* column, const double* vector, const Line* following) noexcept nogil:
+    if column.index_bytes:
+        return line_dot(column, vector, following)
+    return simd_dot(column.count, <const double*>column.values, vector)
 
-    cdef void scan(self, const index_t* indptr, const index_t* indices, int thread) noexcept nogil:
-        cdef int32_t* counts = &self.counts[thread, 0]
-        cdef int64_t i, k
-        for i in range(self.borders[thread], self.borders[thread + 1]):
-            if i % 256 == 0 and self.should_stop(thread):
-                return
-            if self.counting:
-                for k in range(indptr[i], indptr[i + 1]):
-                    counts[indices[k]] += 1
-            else:
-                self.copy_row(indices, i, indptr[i], indptr[i + 1], &self.cursors[thread, 0])
 
-    cdef inline void copy_row(self, const index_t* indices, int64_t i, int64_t start, int64_t stop,
-                              int64_t* cursors) noexcept nogil:
-        cdef const unsigned char* wanted = &self.wanted[0]
-        cdef const int32_t* slots = &self.slots[0]
-        cdef int64_t hits[BATCH]
-        cdef int64_t k, n_hits, place, slot
-        while start < stop:
-            n_hits = 0
-            for k in range(start, min(start + <int64_t>BATCH, stop)):
-                hits[n_hits] = k
-                n_hits += wanted[indices[k]]
-            for k in range(n_hits):
-                slot = slots[indices[hits[k]]]
-                place = cursors[slot]
-                cursors[slot] = place + 1
-                self.rows[place] = i
-                if self.values != NULL:
-                    self.values[place] = ((<const float*>self.source)[hits[k]] if self.single
-                                          else (<const double*>self.source)[hits[k]])
-            start += BATCH
+cdef inline double weighted_dot(const Line* column, const double* weights, const double* vector,
+                                bint squared) noexcept nogil:
+    """Of a dense column: with weights * vector, or with `squared` of its squares with `vector`."""
+    cdef double products[STRETCH]
+    cdef const double* values = <const double*>column.values
+    cdef const double* factors = values if squared else weights
+    cdef int64_t i, count, start = 0
+    cdef double total = 0
+    while start < column.count:
+        count = min(<int64_t>STRETCH, column.count - start)
+        for i in range(count):
+            products[i] = factors[start + i] * vector[start + i]
+        total += simd_dot(count, values + start, products)
+        start += count
+    return total
 
-    cdef void run_thread(self, int thread) noexcept nogil:
-        if self.wide:
-            self.scan(<const int64_t*>self.indptr, <const int64_t*>self.indices, thread)
-        else:
-            self.scan(<const int32_t*>self.indptr, <const int32_t*>self.indices, thread)
 
-    def copy(self, columns, starts, int32_t[::1] rows, double[::1] values):
-        """Write distinct `columns` from `starts` on; `values` may be None."""
-        counts = self.thread_counts[:, columns].astype(np.int64)
-        ends = starts + counts.cumsum(axis=0)
-        if starts.min() < 0 or ends.max() > rows.shape[0] or (values is not None and ends.max() > values.shape[0]):
-            raise ValueError("the columns do not fit")
-        wanted, slots = np.zeros(self.X.shape[1], np.uint8), np.empty(self.X.shape[1], np.int32)
-        wanted[columns], slots[columns] = 1, np.arange(len(columns))
-        self.wanted, self.slots, self.cursors = wanted, slots, np.ascontiguousarray(ends - counts)
-        self.rows, self.values = &rows[0], NULL if values is None else &values[0]
-        self.counting = False
-        self.run(self.counts.shape[0])
+cdef inline void weighted_add(const Line* column, double factor, const double* weights, double* out) noexcept nogil:
+    cdef const double* values = <const double*>column.values
+    cdef int64_t i
+    if column.index_bytes:
+        line_weighted_add(column, factor, weights, out)
+    else:
+        for i in range(column.count):
+            out[i] += factor * values[i] * weights[i]
 
 
 cdef enum Operation:
@@ -119,7 +96,7 @@ cdef class Coordinates(Job):
 
     cdef object arrays
     cdef Line entries
-    cdef const int64_t[::1] starts, counts, outputs, order
+    cdef const int64_t[::1] starts, counts, outputs, order, every
     cdef int64_t n_rows, n_outputs
     cdef readonly int64_t size, n_entries
     cdef Operation operation
@@ -131,12 +108,16 @@ cdef class Coordinates(Job):
     cdef bint coupled
 
     def __init__(self, rows, values, starts, counts, outputs, int64_t n_rows, int64_t n_outputs):
-        """`values` is None where all are 1."""
+        """`rows` is None for dense columns, and `values` where all are 1."""
         self.arrays, self.starts, self.counts, self.outputs = (rows, values), starts, counts, outputs
-        self.entries.indices, self.entries.index_bytes = address(rows), rows.itemsize
+        cdef int64_t c
+        if rows is not None:
+            self.entries.indices, self.entries.index_bytes = address(rows), rows.itemsize
         if values is not None:
             self.entries.values, self.entries.value_bytes = address(values), values.itemsize
-        self.size, self.n_entries, self.n_rows, self.n_outputs = len(starts), counts.sum(), n_rows, n_outputs
+        self.size, self.n_rows, self.n_outputs, self.every = len(starts), n_rows, n_outputs, np.arange(len(starts))
+        for c in range(self.size):
+            self.n_entries += self.counts[c]
 
     cdef inline Line column(self, int64_t c) noexcept nogil:
         return part_of(&self.entries, self.starts[c], self.counts[c])
@@ -163,13 +144,19 @@ cdef class Coordinates(Job):
         cdef int64_t output = self.outputs[c]
         cdef Line column = self.column(c), following = self.column(next)
         if self.operation == DOTS:
-            self.results[0, c] = line_dot(&column, &self.given[output, 0], &following)
+            self.results[0, c] = dot(&column, &self.given[output, 0], &following)
+        elif self.operation == MOMENTS and not column.index_bytes:
+            self.results[0, c] = weighted_dot(&column, NULL, &self.given[output, 0], True)
+            self.results[1, c] = dot(&column, &self.given[output, 0], &following)
         elif self.operation == MOMENTS:
             self.results[0, c] = line_square_dot(&column, &self.given[output, 0], &self.results[1, c])
         elif self.operation == DESCEND:
             self.descend(c, &column, &following, thread)
-        else:
+        elif column.index_bytes:
             line_add(&column, self.factors[c], &self.results[thread, output * self.n_rows])
+        else:
+            simd_axpy(self.n_rows, self.factors[c], <const double*>column.values,
+                      &self.results[thread, output * self.n_rows])
 
     cdef inline void descend(self, int64_t c, const Line* column, const Line* following, int thread) noexcept nogil:
         cdef int64_t output = self.outputs[c]
@@ -180,19 +167,24 @@ cdef class Coordinates(Job):
         cdef double* pooled = &self.states[thread, self.n_outputs * self.n_rows]
         cdef double* shift = &self.states[thread, self.states.shape[1] - 1]
         cdef double old = self.w[c], new, change, stiffness = self.step_scale * curvature + damping
-        gradient += line_dot(column, moves, following) + shift[0] * weighted_sum + damping * (old - centre)
-        if self.coupled:
+        gradient += dot(column, moves, following) + shift[0] * weighted_sum + damping * (old - centre)
+        if self.coupled and column.index_bytes:
             gradient -= line_weighted_dot(column, &self.coupling[output, 0], pooled)
+        elif self.coupled:
+            gradient -= weighted_dot(column, &self.coupling[output, 0], pooled, False)
         new = clip(soft_threshold(stiffness * old - gradient, l1) / (stiffness + l2), term[8], term[9])
         if new == old:
             return
         self.w[c] = new
         self.falls[8 * thread] += (stiffness + l2) * (new - old) * (new - old)
         change = self.n_threads * (new - old)
-        line_weighted_add(column, change, &self.given[output, 0], moves)
+        weighted_add(column, change, &self.given[output, 0], moves)
         if self.coupled:
-            line_weighted_add(column, change, &self.given[output, 0], pooled)
+            weighted_add(column, change, &self.given[output, 0], pooled)
         shift[0] -= change * mean
+
+    cdef double operations(self):
+        return self.n_entries / (1.0 if self.entries.index_bytes else DENSE_SPEED)
 
     cdef int take_rows(self, vectors) except -1:
         if vectors.shape != (self.n_outputs, self.n_rows):
@@ -202,9 +194,9 @@ cdef class Coordinates(Job):
 
     cdef object gather(self, Operation operation, vectors, int n_results):
         self.take_rows(vectors)
-        self.operation, self.order = operation, np.arange(self.size)
+        self.operation, self.order = operation, self.every
         self.results = results = np.empty((n_results, self.size))
-        self.run(threads_for(self.n_entries))
+        self.run(threads_for(self.operations()))
         return results
 
     def dots(self, vectors):
@@ -217,14 +209,14 @@ cdef class Coordinates(Job):
 
     def threads_for_rows(self):
         """A thread must do more work than it takes to add up its own row vectors."""
-        return min(threads_for(self.n_entries / 2), 1 + self.n_entries // (2 * self.n_outputs * self.n_rows))
+        return min(threads_for(self.operations() / 2), 1 + self.n_entries // (2 * self.n_outputs * self.n_rows))
 
     def combine(self, const double[::1] w):
         """X w"""
         cdef int n_threads = self.threads_for_rows()
         if w.shape[0] != self.size:
             raise ValueError("the weights do not suit the columns")
-        self.operation, self.order, self.factors = COMBINE, np.flatnonzero(w), w
+        self.operation, self.order, self.factors = COMBINE, np.asarray(w).nonzero()[0], w
         self.results = results = np.zeros((n_threads, self.n_outputs * self.n_rows))
         self.run(n_threads)
         for k in range(1, n_threads):

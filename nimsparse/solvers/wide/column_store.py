@@ -1,15 +1,25 @@
 """The columns that a working set has needed so far, copied out of the rows."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
 from nimsparse.data._scans import all_ones
 from nimsparse.data.blocks import Block
-from nimsparse.solvers.wide._columns import Coordinates, Transposition
-from nimsparse.solvers.wide.hessian import ColumnMoments
+from nimsparse.native.simd import load_kernel
+from nimsparse.solvers.wide._sparse_gram import SparseGram
+from nimsparse.solvers.wide._transposition import Transposition
+from nimsparse.solvers.wide.hessian import MIN_SPREAD
 
-ABSENT = -1
-BYTES_PER_ENTRY = 12
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide import _columns
+else:
+    _columns = load_kernel("nimsparse.solvers.wide._columns")
+
+# A stored column's row numbers and values, and its entries in the Gram matrix's rows.
+BYTES_PER_ENTRY = 12 + 8
 # Dense columns are copied in groups of about this many entries, to bound the temporaries.
 DENSE_GROUP = 1 << 20
 
@@ -17,73 +27,112 @@ DENSE_GROUP = 1 << 20
 class ColumnStore:
     """Room for every column is reserved at once, but only the part that is written takes memory.
 
-    Column `n_columns` is the intercept's column of ones.
+    Column `n_columns` is the intercept's column of ones. Dense columns have no row numbers.
     """
 
     def __init__(self, block: Block, row_weights: Floats, size: int, n_outputs: int) -> None:
         self.block, self.row_weights, self.size, self.n_outputs = block, row_weights, size, n_outputs
-        n_rows, room = block.n_rows, block.n_entries + block.n_rows
+        self.n_rows, room = block.n_rows, block.n_entries + block.n_rows
         self.transposition = None if block.is_dense else Transposition(block.X)
-        self.rows = np.empty(room, np.int32)
+        self.rows = None if block.is_dense else np.empty(room, np.int32)
         self.values = np.empty(room) if block.is_dense or not all_ones(block.X.data) else None
-        # Beside each column's place: where it starts, its length, and its mean square about its level.
-        self.slots = np.full(block.n_columns + 1, ABSENT, np.int32)
-        self.starts, self.counts, self.spreads = np.zeros(1, np.int64), np.array([n_rows]), np.ones(1)
-        self.slots[-1], self.rows[:n_rows] = 0, np.arange(n_rows)
+        # For each column: where it starts, or -1; its length; and its mean square about its level, or NaN.
+        self.starts, self.counts = np.full(block.n_columns + 1, -1), np.empty(block.n_columns + 1, np.int64)
+        self.spreads = np.empty(block.n_columns + 1)
+        self.starts[-1], self.counts[-1], self.spreads[-1], self.filled = 0, self.n_rows, 1.0, self.n_rows
+        self._places, self._members = np.zeros(0, np.int32), np.zeros(0, np.int64)
+        if self.rows is not None:
+            self.rows[: self.n_rows] = np.arange(self.n_rows)
         if self.values is not None:
-            self.values[:n_rows] = 1
+            self.values[: self.n_rows] = 1
+
+    def _columns_of(self, subset: Integers) -> Integers:
+        return subset if self.n_outputs == 1 else subset % self.size
+
+    def cleared_places(self) -> AnyArray:
+        """A zero for each weight. The last such array is reused."""
+        if len(self._places):
+            self._places.fill(0)
+        else:
+            self._places = np.zeros(self.size * self.n_outputs, np.int32)
+        return self._places
 
     def holds(self, subset: Integers) -> Mask:
-        return np.asarray(self.slots[subset % self.size] != ABSENT)
+        return self.starts[self._columns_of(subset)] >= 0
 
     def add(self, subset: Integers) -> None:
-        """Copy the columns of these weights, unless they are here already."""
-        columns = np.unique(subset % self.size)
-        columns = columns[self.slots[columns] == ABSENT]
+        """Copy the columns of these distinct weights, unless they are here already."""
+        columns = self._columns_of(subset[~self.holds(subset)])
         if not len(columns):
             return
+        columns = columns if self.n_outputs == 1 else np.unique(columns)
         if self.transposition is None:
-            counts = np.full(len(columns), self.block.n_rows)
+            starts = np.arange(self.filled, self.filled + len(columns) * self.n_rows, self.n_rows)
+            self.counts[columns] = self.n_rows
+            self._copy_dense(columns)
         else:
             counts = self.transposition.thread_counts[:, columns].sum(axis=0, dtype=np.int64)
-        starts = self.starts[-1] + self.counts[-1] + counts.cumsum() - counts
-        if self.transposition is None:
-            self._copy_dense(columns, int(starts[0]))
-        else:
+            starts, self.counts[columns] = self.filled + counts.cumsum() - counts, counts
             self.transposition.copy(columns, starts, self.rows, self.values)
-        added = Coordinates(
-            self.rows, self.values, starts, counts, np.zeros_like(starts), self.block.n_rows, 1
-        )
-        squares, sums = added.moments(self.row_weights[None])
-        centred = self.size > self.block.n_columns and self.n_outputs == 1
-        scales = ColumnMoments.from_moments(
-            np.append(squares, 1.0), np.append(sums, 1.0) if centred else None
-        )
-        self.slots[columns] = len(self.starts) + np.arange(len(columns))
-        self.starts, self.counts = np.append(self.starts, starts), np.append(self.counts, counts)
-        self.spreads = np.append(self.spreads, scales.diagonal[:-1])
+        self.starts[columns], self.spreads[columns] = starts, np.nan
+        self.filled = int(starts[-1] + self.counts[columns[-1]])
 
-    def _copy_dense(self, columns: Integers, start: int) -> None:
+    def _dense_columns(self) -> Floats:
         assert self.values is not None
-        n_rows = self.block.n_rows
-        for group in np.array_split(columns, 1 + len(columns) * n_rows // DENSE_GROUP):
-            place = slice(start, start := start + len(group) * n_rows)
-            self.rows[place].reshape(-1, n_rows)[:] = np.arange(n_rows)
-            self.values[place].reshape(-1, n_rows)[:] = self.block.X[:, group].T
+        return self.values.reshape(-1, self.n_rows)
 
-    def coordinates(self, subset: Integers) -> Coordinates:
+    def _copy_dense(self, columns: Integers) -> None:
+        first, group = self.filled // self.n_rows, 1 + DENSE_GROUP // self.n_rows
+        for start in range(0, len(columns), group):
+            part = columns[start : start + group]
+            self._dense_columns()[first + start :][: len(part)] = self.block.X[:, part].T
+
+    def coordinates(self, subset: Integers) -> "_columns.Coordinates":
         """These weights, whose columns must be here."""
-        outputs, columns = np.divmod(subset, self.size)
-        slots = self.slots[columns]
-        return Coordinates(
-            self.rows,
-            self.values,
-            self.starts[slots],
-            self.counts[slots],
-            outputs,
-            self.block.n_rows,
-            self.n_outputs,
-        )
+        columns, outputs = self._columns_of(subset), subset // self.size
+        places = self.starts[columns], self.counts[columns], outputs
+        return _columns.Coordinates(self.rows, self.values, *places, self.n_rows, self.n_outputs)
 
     def spread(self, subset: Integers) -> Floats:
-        return self.spreads[self.slots[subset % self.size]]
+        columns = self._columns_of(subset)
+        unknown = columns[np.isnan(self.spreads[columns])]
+        if len(unknown):
+            row_weights = np.broadcast_to(self.row_weights, (self.n_outputs, self.n_rows)).copy()
+            squares, sums = self.coordinates(unknown).moments(row_weights)
+            centred = self.size > self.block.n_columns and self.n_outputs == 1
+            self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
+        return self.spreads[columns]
+
+    def _dense_hessian_rows(self, members: Integers, first: int, own: Floats, coupling: Floats | None) -> Floats:
+        values = self._dense_columns()[self.starts[self._columns_of(members)] // self.n_rows]
+        if coupling is None and not first:
+            values *= np.sqrt(own)
+            return values @ values.T
+        if coupling is None:
+            return (values[first:] * own) @ values.T
+        outputs = members // self.size
+        new = values[first:] * own[outputs[first:]]
+        within = (new * (1 - coupling)[outputs[first:]]) @ values.T
+        return np.where(outputs[first:, None] == outputs, within, -new @ (values * coupling[outputs]).T)
+
+    def hessian_rows(
+        self, members: Integers, first: int, own: Floats, coupling: Floats | None
+    ) -> tuple[Floats, int]:
+        """Of the Hessian on these weights, the rows from `first` on; and the pairs of sparse entries in them.
+
+        `MarginLoss` describes the curvatures. Sparse columns must have one output.
+        """
+        if self.rows is None:
+            return self._dense_hessian_rows(members, first, own, coupling), 0
+        columns = self.rows, self.values
+        if not np.array_equal(self._members, members[:first]):
+            self._sparse_gram.clear()
+            self._sparse_gram.append(*columns, self.starts[members[:first]], self.counts[members[:first]], 0, None)
+        self._members, new = members, members[first:]
+        rows, pairs = self._sparse_gram.append(*columns, self.starts[new], self.counts[new], first, own[0])
+        rows[:, first:] += np.tril(rows[:, first:], -1).T
+        return rows, pairs
+
+    @cached_property
+    def _sparse_gram(self) -> SparseGram:
+        return SparseGram(self.block.X.indptr)

@@ -1,8 +1,6 @@
 """The Newton model on a working set, minimised by coordinate descent with help where that is slow."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +12,7 @@ from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.hessian import MIN_CURVATURE, ColumnMoments
 from nimsparse.solvers.wide.newton_model import NewtonModel
-from nimsparse.subproblem.base import MIN_DAMPING, NotDefinite, Quadratic
-from nimsparse.subproblem.choice import inner_solver
+from nimsparse.subproblem.base import MIN_DAMPING
 
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
@@ -97,17 +94,3 @@ class DescentModel(NewtonModel):
             if self.work >= max_work:
                 return False
             self.face_step(goal / 2)
-
-    def support(self) -> Integers:
-        return np.flatnonzero((self.w != 0) | (self.penalty.l1 == 0))
-
-    def solve_on_support(self, hessian_on: Callable[[Integers], Floats]) -> Floats:
-        """Finish an unmet model exactly on its non-zero weights, with NIM's dense block."""
-        support, w = self.support(), self.w.copy()
-        quadratic = Quadratic.lightly_damped(hessian_on(support), self.gradient[support], w[support])
-        quadratic = replace(
-            quadratic, damping=quadratic.damping + self.damping * self.scales.diagonal[support]
-        )
-        with suppress(NotDefinite):
-            w[support] = inner_solver(self.penalty.restricted(support)).minimise(quadratic)
-        return w

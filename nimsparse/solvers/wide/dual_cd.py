@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check
 from nimsparse.errors import option
 from nimsparse.native._pool import threads_for
-from nimsparse.objective.margins import LossByMargins
+from nimsparse.native.simd import load_kernel
+from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
@@ -18,8 +19,11 @@ from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale, zeroed_copies
 from nimsparse.solvers.wide.newton_cg import NewtonCG, newton_steps
 
-# The columns of the kernel's row state.
-MARGIN, SLOPE, SECANT, NORM = range(4)
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide import _softmax_ascent
+else:
+    _softmax_ascent = load_kernel("nimsparse.solvers.wide._softmax_ascent")
+
 # Rows are shuffled in runs of about this many entries, which memory delivers at nearly its full speed.
 CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 512
 # The intercept acts as a column with this share of a row's squared norm, and a multiplier frees it of l2.
@@ -51,17 +55,16 @@ class DualCD(Solver):
 
     def refusal(self, shape: Shape) -> str | None:
         penalty = shape.penalty
-        if shape.n_outputs > 1:
-            return f"it fits one margin a row, which {option('multi_class', 'ovr')} would give"
+        if shape.n_outputs > 1 and shape.n_entries == shape.n_rows * shape.n_columns:
+            return f"on dense rows it fits one margin a row, which {option('multi_class', 'ovr')} would give"
         if not shape.in_memory:
             return "it needs the rows in memory"
-        l2 = penalty.l2[~penalty.is_intercept]
-        if not (penalty.smooth and 0 < l2.min() == l2.max()):
+        if not (penalty.smooth and penalty.common_l2):
             return "it takes only an l2 penalty, the same on every weight, and no bounds or ball"
         return None
 
     def memory(self, shape: Shape) -> int:
-        return NewtonCG().memory(shape) + 8 * 4 * shape.n_rows
+        return NewtonCG().memory(shape) + 8 * (2 * shape.n_outputs + 2) * shape.n_rows
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return _Run(problem, context).steps()
@@ -70,69 +73,71 @@ class DualCD(Solver):
 class _Run:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.loss = problem, context, LossByMargins(problem)
-        block, self.l2 = self.loss.block, float(problem.penalty.l2[0])
+        block, self.l2 = self.loss.block, problem.penalty.common_l2
         self.n_rows, self.epoch = block.n_rows, 0.0
         row_length = max(block.n_entries / block.n_rows, 1.0)
         self.chunk = int(max(1, min(CHUNK_ENTRIES / row_length, MAX_CHUNK_ROWS, block.n_rows / MIN_CHUNKS)))
         # A thread must do more work than it takes to average its copy of the weights.
-        n_threads = min(
-            threads_for(block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * problem.size)
-        )
-        self.copies = zeroed_copies(n_threads, block.n_columns + 1)
-        self.w = self.copies[0, : problem.size]
-        self.rows = np.empty((block.n_rows, 4))
-        self.rows[:] = math.nan, 0.0, min(problem.loss.max_curvature, 1.0), math.nan
+        n_outputs, height = problem.n_outputs, block.n_columns + 1
+        n_threads = min(threads_for(n_outputs * block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * height))
+        width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
+        copies = zeroed_copies(n_threads, height * width)
+        self.copies = copies.reshape(n_threads, height, width)[:, :, :n_outputs].transpose(0, 2, 1)
+        """(threads, outputs, columns and the intercept)"""
+        self.w = self.copies[0, :, : problem.size // n_outputs]
+        # For one output the kernel also keeps the loss's curvature over each row's last step.
+        rows = np.full((block.n_rows, max(2 * n_outputs + 1, 4)), math.nan)
+        self.margins, self.slopes, self.norms = rows.T[:n_outputs], rows.T[n_outputs : 2 * n_outputs], rows.T[-1]
+        self.slopes[:], rows[:, 2 * n_outputs : -1] = 0, min(problem.loss.max_curvature, 1.0)
         costs, self.intercept_inv_l2 = Shape.of(problem), 0.0
         if problem.fit_intercept:
             self.intercept_inv_l2 = INTERCEPT_SHARE * (costs.mean_squared_norm or 1.0) / self.l2
-            self.copies[:, -1] = context.start[-1]
-        self.kernel = DualAscent(
-            block,
-            problem.loss.kernel,
-            self.loss.row_weights,
-            self.rows,
-            self.copies,
-            1 / self.l2,
-            self.intercept_inv_l2,
-            max(step_scale(n_threads), 1 + SHORTENING / max(costs.stiffness, SHORTENING)),
+            self.copies[:, :, -1] = context.start[problem.penalty.intercepts]
+        scale = max(step_scale(n_threads), 1 + SHORTENING / max(costs.stiffness, SHORTENING))
+        state = self.loss.row_weights, rows, copies, 1 / self.l2, self.intercept_inv_l2, scale
+        self.kernel = (
+            DualAscent(block, problem.loss.kernel, *state)
+            if n_outputs == 1
+            else _softmax_ascent.SoftmaxAscent(block, n_outputs, *state)
         )
 
     def _start_warm(self) -> Check:
         """Begin from the slopes at the warm start, if they are a better dual point than zero."""
-        problem, point = self.problem, self.loss.at(self.context.start)
+        problem, point, row_weights = self.problem, self.loss.at(self.context.start), self.loss.row_weights
         check = self.context.stopping.assess(self.context.start, point.measurement(), thorough=False)
         if check.estimate < check.objective:
-            _, slopes, curvatures = problem.loss.kernel.evaluate(self.loss.block.y, point.margins[0])
-            self.rows[:, :NORM] = np.column_stack([point.margins[0], slopes, curvatures])
-            self.copies[:, :-1] = check.measurement.gradient[: problem.rows.n_columns] / -self.l2
+            self.margins[:], self.slopes[:] = point.margins, point.slopes / np.where(row_weights > 0, row_weights, 1)
+            gradient = check.measurement.gradient.reshape(problem.n_outputs, -1)
+            self.copies[:, :, :-1] = gradient[:, : problem.rows.n_columns] / -self.l2
         return check
 
     def _sweep(self) -> float:
         rng = self.context.rng
-        starts = np.arange(-rng.integers(self.chunk), self.n_rows, self.chunk)
+        starts = np.arange(-int(self.chunk * rng.random()), self.n_rows, self.chunk)
         rng.shuffle(starts)
         gap = self.kernel.sweep(starts, self.chunk)
         self.problem.count_passes()
         if self.intercept_inv_l2:
             # The method of multipliers, for the constraint that the dual values sum to 0.
-            self.copies[:, -1] -= self.intercept_inv_l2 * (self.loss.row_weights @ self.rows[:, SLOPE])
+            self.copies[:, :, -1] -= self.intercept_inv_l2 * (self.slopes @ self.loss.row_weights)
         return gap
 
     def _rough_objective(self) -> float:
         """The objective, with the rows' own margins in place of a pass."""
-        margins = np.nan_to_num(self.rows[:, MARGIN])
-        loss_value = self.problem.loss.kernel.evaluate(self.loss.block.y, margins)[0]
-        weights = self.copies[0, :-1]
-        return float(self.loss.row_weights @ loss_value + self.l2 * (weights @ weights) / 2)
+        offset, margins = self.loss.block.offset, np.array(self.margins, order="C")
+        margins[np.isnan(margins)] = 0
+        loss_value = MarginLoss(self.loss, margins if offset is None else margins - offset).loss_value
+        weights = self.copies[0, :, :-1]
+        return float(loss_value + self.l2 * np.einsum("kj,kj->", weights, weights) / 2)
 
     def _check(self, own_slopes_suffice: bool) -> Check:
-        if own_slopes_suffice and not self.problem.fit_intercept:
-            return self.context.stopping.check(self.w, thorough=False)
-        point, shift = self.loss.at(self.w).with_best_intercept()
-        w: Floats = self.w.copy()
-        w[self.problem.penalty.intercepts] += shift[: self.problem.fit_intercept]
+        problem, w = self.problem, self.w.flatten()
+        if own_slopes_suffice and not problem.fit_intercept and problem.n_outputs == 1:
+            return self.context.stopping.check(w, thorough=False)
+        point, shift = self.loss.at(w).with_best_intercept()
+        w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
         # Where ascent is fast the loss's own slopes are nearly as good a dual point, and they need no pass.
-        duals = [] if own_slopes_suffice else [point.dual(self.rows[:, SLOPE])]
+        duals = [] if own_slopes_suffice or problem.n_outputs > 1 else [point.dual(self.slopes[0])]
         return self.context.stopping.assess(w, point.measurement(), duals, thorough=False)
 
     def steps(self) -> Iterator[Step]:
@@ -141,7 +146,7 @@ class _Run:
         # The first sweep also takes the rows' norms, and has no earlier margins to estimate a gap from.
         self._sweep()
         self.epoch = 1.0
-        if np.isfinite(self.rows[:, NORM].sum()):
+        if np.isfinite(self.norms.sum()):
             yield Step(self.w, self.epoch)
             yield from self._ascend()
         else:
@@ -176,7 +181,7 @@ class _Run:
 
     def _hand_over(self) -> Iterator[Step]:
         self.context.hand_over(NewtonCG.name)
-        checks = (self.context.stopping.check(w, thorough=False) for w in (self.context.start, self.w))
+        checks = (self.context.stopping.check(w, thorough=False) for w in (self.context.start, self.w.ravel()))
         return newton_steps(
             self.problem, self.context, min(checks, key=lambda check: check.objective), self.epoch
         )

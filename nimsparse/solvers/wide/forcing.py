@@ -25,8 +25,9 @@ class Forcing:
     """The forcing sequence and Levenberg-Marquardt damping. `gap` is a guess at the duality gap."""
 
     def __init__(self, penalty: Penalty) -> None:
-        unheld = np.count_nonzero(penalty.l2 == 0) - len(penalty.intercepts)
-        strongly_convex = penalty.separable and not unheld
+        strongly_convex = penalty.separable and penalty.has_l2
+        if strongly_convex and not penalty.common_l2:
+            strongly_convex = np.count_nonzero(penalty.l2 == 0) == len(penalty.intercepts)
         # With l2 the gap is quadratic in the residual; otherwise it is linear.
         self.exponent = 0.5 if strongly_convex or not penalty.has_gap else 1.0
         self.damping = 0.0 if strongly_convex else FIRST_DAMPING

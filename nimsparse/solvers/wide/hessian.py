@@ -8,13 +8,13 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check
 from nimsparse.data.blocks import Block
+from nimsparse.data.kernels import outputs
 from nimsparse.data.sources import total
 from nimsparse.errors import TOO_LARGE, DataError
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Measurement, Problem, weighted_curvatures
-from nimsparse.objective.row_terms import transposed
-from nimsparse.solvers.wide._coupled import CoupledProduct
+from nimsparse.objective.row_terms import column_sizes
 from nimsparse.subproblem.line_search import search_by_margins, search_by_passes
 
 # Centring a constant column leaves only rounding, of about this share of its diagonal.
@@ -110,6 +110,9 @@ class Hessian:
     def product(self, vector: Floats) -> Floats:
         return self.problem.hessian_product(self.w, vector)
 
+    def diagonal(self) -> Floats:
+        return self.problem.hessian_diagonal(self.w)
+
     def scales(self) -> ColumnMoments:
         problem = self.problem
         if problem.n_outputs == 1:
@@ -117,7 +120,7 @@ class Hessian:
             return _scales(self._moments())
         # Several outputs all use the columns' plain means, and the share of each square that those leave.
         squares, plain = self._plain
-        diagonal = ColumnMoments.from_moments(problem.hessian_diagonal(self.w), None).diagonal
+        diagonal = ColumnMoments.from_moments(self.diagonal(), None).diagonal
         curvatures = diagonal.reshape(problem.n_outputs, -1) / np.where(squares > 0, squares, 1.0)
         levels = curvatures.mean(axis=1, keepdims=True)
         least = MIN_CURVATURE * np.maximum(levels, MIN_CURVATURE * levels.mean())
@@ -147,24 +150,26 @@ class CachedHessian(Hessian):
     def __init__(self, problem: Problem, w: Floats) -> None:
         super().__init__(problem, w)
         self.loss = LossByMargins(problem)
-        self.point, block = self.loss.at(w), self.loss.block
-        self.coupling: Floats | None = None
-        self.kernel = None
-        if problem.n_outputs > 1 and not block.is_dense:
-            self.kernel = CoupledProduct(
-                block.X, self.loss.row_weights, len(w) // problem.n_outputs, problem.n_outputs
-            )
+        self.point = self.loss.at(w)
 
     def product(self, vector: Floats) -> Floats:
-        block, n_outputs = self.loss.block, self.problem.n_outputs
+        block, point = self.loss.block, self.point
         self.problem.count_passes()
-        if n_outputs == 1:
-            return block.gram_product(self.point.own[0], vector)
-        if self.kernel and self.point.coupling is not None:
-            if self.coupling is None:
-                self.coupling = np.ascontiguousarray(self.point.coupling.T)
-            return self.kernel.product(self.coupling, vector)
-        return transposed(block, self.point.curve(self.loss.products(vector)), len(vector) // n_outputs)
+        if point.coupling is None:
+            return block.gram_product(point.own[0], vector)
+        vectors = vector.reshape(len(point.coupling), -1)
+        return outputs.softmax_product(block, self.loss.row_weights, point.coupling, vectors).ravel()
+
+    def diagonal(self) -> Floats:
+        self.problem.count_passes()
+        return column_sizes(self.loss.block, self.point.diagonal, len(self.w) // self.problem.n_outputs, True)
+
+    def fullness(self) -> Floats:
+        """About the fraction of the rows that use each column, whatever its scale."""
+        block, size = self.loss.block, self.loss.block.n_columns
+        self.problem.count_passes(2)
+        sizes, squares = (block.column_sizes(self.loss.row_weights, size, squared=flag) for flag in (False, True))
+        return np.divide(sizes**2, squares, out=np.zeros(size), where=squares > 0)
 
     def _moments(self) -> Floats:
         return _moments(self.point.own[0], self.problem.size, self.loss.block)
@@ -174,7 +179,6 @@ class CachedHessian(Hessian):
         self.w, self.point, length = search_by_margins(
             self.point, penalty, check.w, gradient, w_newton, self.loss.products
         )
-        self.coupling = None
         return self.point.measurement(), length
 
 

@@ -11,8 +11,9 @@ from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
+from nimsparse.solvers.wide.blocks import Blocks, block_bytes, block_size
 from nimsparse.solvers.wide.forcing import Forcing
-from nimsparse.solvers.wide.hessian import hessian_at
+from nimsparse.solvers.wide.hessian import CachedHessian, Hessian, hessian_at
 from nimsparse.solvers.wide.newton_model import NewtonModel
 
 # Vectors of one number a weight that are alive at once: the model's, CG's, the checks' and the threads' sums.
@@ -21,6 +22,8 @@ VECTORS = 24
 ROW_VECTORS = 14
 # With fewer rows than columns most eigenvalues equal l2, and scaling by the whole diagonal scatters them.
 MIN_SHARE = 0.03
+# Problems that are done within about this many products are not worth a copy of their fullest columns.
+FIRST_PRODUCTS, RENEWAL = 8, 1.0
 # A model's first proximal step tries twice the last one's length, and at least this.
 MIN_FIRST_LENGTH = 1e-3
 # Ordinary fits cut a few steps short too. On nearly separable text, strides of 10 and 30 took more passes than 4.
@@ -47,7 +50,8 @@ class NewtonCG(Solver):
         return None if shape.penalty.compiled else "it takes only l1 and l2, with bounds or a ball"
 
     def memory(self, shape: Shape) -> int:
-        return 8 * (VECTORS * shape.size + ROW_VECTORS * shape.n_outputs * shape.n_rows * shape.in_memory)
+        vectors = VECTORS * shape.size + ROW_VECTORS * shape.n_outputs * shape.n_rows * shape.in_memory
+        return 8 * vectors + block_bytes(shape, block_size(shape))
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return newton_steps(
@@ -87,6 +91,26 @@ def newton_steps(problem: Problem, context: Context, check: Check, epoch: float 
     yield from (step for step, _ in _checked_steps(problem, context, check, step.epoch))
 
 
+class BlockSchedule:
+    """Blocks are made, and later renewed, once the products since have cost a fixed fraction of that."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.problem, self.context, self.spent = problem, context, 0
+        self.size, self.usable = block_size(Shape.of(problem)), False
+        self.blocks: Blocks | None = None
+
+    def blocks_for(self, hessian: Hessian, model: NewtonModel) -> Blocks | None:
+        if not (self.size and isinstance(hessian, CachedHessian)):
+            return None
+        if self.blocks is None and self.spent >= FIRST_PRODUCTS:
+            self.blocks = Blocks(self.problem, self.size, hessian.fullness())
+        if self.blocks is not None and self.spent >= RENEWAL * self.blocks.price:
+            shift = self.problem.penalty.l2 + model.damping * model.scales.diagonal
+            self.usable, self.spent = self.blocks.renew(hessian.point, model.scales.diagonal, shift), 0
+            self.context.counts["block factorisations"] += 1
+        return self.blocks if self.usable else None
+
+
 def _checked_steps(
     problem: Problem, context: Context, check: Check, epoch: float
 ) -> Iterator[tuple[Step, Forcing]]:
@@ -97,6 +121,7 @@ def _checked_steps(
         1.0,
     )
     forcing.restart(check.objective, check.estimate, check.target)
+    schedule = BlockSchedule(problem, context)
     while not forcing.stall.exhausted:
         point = check.w, check.measurement.gradient
         model = NewtonModel(
@@ -104,7 +129,8 @@ def _checked_steps(
         )
         model.length = length
         if penalty.smooth:
-            w_newton = model.minimise_smooth(forcing.accuracy, problem.n_outputs)
+            w_newton = model.minimise_smooth(forcing.accuracy, problem.n_outputs, schedule.blocks_for(hessian, model))
+            schedule.spent += model.products
         else:
             w_newton = model.minimise(forcing.accuracy)
         length = min(max(2 * model.length, MIN_FIRST_LENGTH), 1.0)

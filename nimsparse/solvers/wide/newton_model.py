@@ -11,6 +11,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.wide.blocks import Blocks
 from nimsparse.solvers.wide.hessian import ColumnMoments
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
@@ -22,6 +23,18 @@ FADED_GAIN = 0.1
 SEARCH_CUT, MAX_TRIALS = 0.3, 4
 # Proximal steps give way to CG after this many, or once this many in a row have kept to one face.
 MAX_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2
+
+
+def _without_means(by_output: Floats) -> Floats:
+    return by_output - by_output.mean(axis=0) if len(by_output) > 1 else by_output
+
+
+def _by_blocks(blocks: Blocks, scales: ColumnMoments, inverse: Floats, residual: Floats) -> Floats:
+    """The blocks for their columns, and the centred diagonal for the rest."""
+    centred = _without_means(scales.centred(residual).reshape(inverse.shape))
+    scaled = inverse * centred
+    blocks.solve(centred, scaled)
+    return scales.uncentre(_without_means(scaled).ravel())
 
 
 class NewtonModel:
@@ -195,7 +208,7 @@ class NewtonModel:
     def _resting(self, w: Floats) -> Mask:
         return np.asarray((w == 0) | (w == self.penalty.lower) | (w == self.penalty.upper))
 
-    def minimise_smooth(self, accuracy: float, n_outputs: int) -> Floats:
+    def minimise_smooth(self, accuracy: float, n_outputs: int, blocks: Blocks | None = None) -> Floats:
         """Shrink the residual by this factor, under l2 alone."""
         l2, w = self.penalty.l2, self.w
         inverse = self._inverse_diagonal(l2, self.share)
@@ -203,9 +216,13 @@ class NewtonModel:
         if n_outputs > 1:
             # A softmax ignores what all classes share, so l2 alone sets that part: to zero. CG keeps out of
             # those directions, whose curvature is far below the diagonal.
-            by_output = w.reshape(n_outputs, -1)
-            w = (by_output - by_output.mean(axis=0)).ravel()
+            w = _without_means(w.reshape(n_outputs, -1)).ravel()
             precondition = partial(self._without_shifts, inverse.reshape(n_outputs, -1))
+        if blocks is not None:
+            means = None if self.scales.means is None else self.scales.means.copy()
+            if means is not None:
+                means[blocks.places] = 0
+            precondition = partial(_by_blocks, blocks, replace(self.scales, means=means), inverse.reshape(n_outputs, -1))
         residual = -(self.gradient + l2 * w)
         return w + self._conjugate_gradients(residual, l2, precondition, lambda error: accuracy**2 * error)
 

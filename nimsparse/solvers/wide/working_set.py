@@ -7,31 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
-from nimsparse.objective.gap import Dual, duality_gap
 from nimsparse.objective.margins import LossByMargins, MarginLoss
-from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
-from nimsparse.solvers.wide.descent_model import DescentModel
-from nimsparse.solvers.wide.forcing import Forcing
-from nimsparse.subproblem.line_search import search_by_margins
+from nimsparse.solvers.wide.screening import Screen, screen
+from nimsparse.solvers.wide.subset_newton import SubsetNewton
 
-# The set takes in as many zero weights as it has non-zero ones, and at least this many.
-MIN_INTAKE = 1000
-# A zero weight is a candidate once its gradient reaches this share of its l1: it may well cross soon.
-NEAR = 0.8
 # While weights outside the set want to enter, Newton steps stop when the set's gap has shrunk by this factor.
 ROUND_ACCURACY = 0.05
-MAX_STEPS_A_ROUND = 10
-# Sweeps and products for one model; a fresh model and a fresh set are then worth more.
-MAX_WORK = 200
-# Once models left unfinished have cost as much as a dense Hessian, one is formed, up to this size.
-DENSE_SIZE, DENSE_BLOCKS = 2000, 4
-# Its price, in entries swept: cutting out its columns, a dense multiplication, and Python's share of a sweep.
-SLICING_PASSES, ENTRIES_PER_DENSE_PAIR, SWEEP_OVERHEAD_ENTRIES = 4, 1 / 20, 30_000
-MIN_DENSE_WORK = 20
 # After a check that fails, the next waits for a rough gap this many times smaller.
 BACK_OFF = 10
 
@@ -70,155 +55,79 @@ class WorkingSet(Solver):
         return _Run(problem, context).steps()
 
 
-def _rough_gap(penalty: Penalty, w: Floats, loss_value: float, gradient: Floats) -> float:
-    return duality_gap(penalty, w, loss_value, Dual(0.0, gradient, np.zeros(len(w)))).estimate
-
-
 class _Run:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.loss = problem, context, LossByMargins(problem)
-        penalty = problem.penalty
-        self.threshold = NEAR * penalty.l1
-        self.forcing = Forcing(penalty)
-        self.margin = 1.0
-        self.wasted_work = 0
-        self.entries_read = 0
-        self.w, self.subset, self.epoch = context.start.copy(), np.zeros(0, np.int64), 0
+        self.w, self.margin = context.start.copy(), 1.0
 
-    def _begin(self) -> tuple[MarginLoss, Measurement]:
-        """Along a path, the columns and the last gradient come from the fit before."""
-        problem, carried = self.problem, self.context.carried
-        store, w, products, measurement = carried.get(WorkingSet.name, 4 * [None])
+    def _begin(self) -> tuple[SubsetNewton, MarginLoss, Measurement]:
+        """Along a path, the columns, their Gram matrix and the last gradient come from the fit before."""
+        problem, context = self.problem, self.context
+        newton, w, point, measurement = context.carried.get(WorkingSet.name, 4 * [None])
+        if context.on_path and w is not None and np.array_equal(w, self.w):
+            point.rows = self.loss
+            return newton.resumed(problem, context), point, measurement
         size = problem.size // problem.n_outputs
-        self.store: ColumnStore = store or ColumnStore(
-            self.loss.block, self.loss.row_weights, size, problem.n_outputs
-        )
-        if self.context.warm and np.array_equal(w, self.w):
-            return MarginLoss(self.loss, products), measurement
-        if self.context.warm or self.w[~problem.penalty.is_intercept].any():
+        store = newton.store if newton else ColumnStore(self.loss.block, self.loss.row_weights, size, problem.n_outputs)
+        by_output = self.w.reshape(problem.n_outputs, -1)
+        if context.warm or (problem.penalty.has_bounds and by_output[:, : problem.rows.n_columns].any()):
             point = self.loss.at(self.w)
         else:
-            levels = self.w.reshape(problem.n_outputs, -1)[:, problem.rows.n_columns :].sum(axis=1)
+            levels = by_output[:, problem.rows.n_columns :].sum(axis=1)
             point = MarginLoss(self.loss, np.repeat(levels[:, None], problem.rows.n_rows, axis=1))
         measurement = point.measurement()
         # A row without a slope is skipped by the gradient, and could hide a NaN from it.
         if not (np.isfinite(measurement.gradient.sum()) and point.slopes.any(axis=0).all()):
             problem.require_finite_rows()
-        return point, measurement
-
-    def _select(self, gradient: Floats) -> tuple[Integers, Integers]:
-        """The next working set, and the weights that are not zero or want to leave it."""
-        penalty, w = self.problem.penalty, self.w
-        candidates = np.flatnonzero((np.abs(gradient) >= self.threshold) | (w != 0))
-        pull, l1 = -gradient[candidates], penalty.l1[candidates]
-        blocked = np.where(pull > 0, penalty.upper[candidates] <= 0, penalty.lower[candidates] >= 0)
-        violation = np.where(blocked, -np.inf, np.abs(pull) - l1)
-        held = (w[candidates] != 0) | penalty.is_intercept[candidates]
-        violation[held] = np.inf
-        count = min(np.count_nonzero(violation > -np.inf), held.sum() + max(held.sum(), MIN_INTAKE))
-        chosen = np.sort(candidates[np.argsort(-violation, kind="stable")[:count]])
-        wanted = candidates[violation > 0]
-        return chosen, wanted
+        return SubsetNewton(problem, context, store), point, measurement
 
     def steps(self) -> Iterator[Step]:
-        context, stopping = self.context, self.context.stopping
-        self.point, self.measurement = self._begin()
-        while math.isfinite(self.point.loss_value + self.measurement.gradient.sum()):
-            point, measurement = self.point, self.measurement
-            chosen, wanted = self._select(measurement.gradient)
-            context.carried[WorkingSet.name] = self.store, self.w.copy(), point.products, measurement
-            gap, objective = self._subset_gap(wanted, point, measurement.gradient)
-            stuck = self.forcing.stall.idle > 0
-            if gap * self.margin <= stopping.target(objective) or stuck:
-                check = stopping.assess_at_rounding(self.w, measurement, stuck)
-                yield Step(check.w, self.epoch, check)
+        problem, context, w = self.problem, self.context, self.w
+        newton, point, measurement = self._begin()
+        subset, stage, settled, epoch = np.zeros(0, np.int64), math.inf, False, 0
+        while math.isfinite(point.loss_value + measurement.gradient.sum()):
+            gradient, stuck = measurement.gradient, newton.forcing.stall.idle > 0 and stage == 1
+            found = screen(problem, w, gradient, stage)
+            stage = found.stage
+            entering = not found.within(subset)
+            if stage == 1 and (stuck or (settled and not entering) or self._nearly_proven(found, point, gradient)):
+                check = context.stopping.assess_at_rounding(w, measurement, stuck)
+                context.carried[WorkingSet.name] = newton, check.w, point, measurement
+                yield Step(check.w, epoch, check)
                 self.margin *= BACK_OFF
-            elif self.epoch:
-                yield Step(self.w, self.epoch)
-            entering = np.setdiff1d(wanted, self.subset, assume_unique=True)
-            if self.forcing.stall.exhausted and not len(entering):
+            elif epoch:
+                yield Step(w, epoch)
+            if stage == 1 and newton.forcing.stall.exhausted and not entering:
                 return
-            complete = len(wanted) <= len(chosen) and not len(entering)
-            self._advance(chosen, wanted, 0.0 if complete else ROUND_ACCURACY)
-
-    def _advance(self, chosen: Integers, wanted: Integers, accuracy: float) -> None:
-        """One epoch. Candidates that only come near are not worth a pass to copy their columns."""
-        problem = self.problem
-        if not self.store.holds(wanted).all():
-            self.store.add(chosen)
-        self.subset = subset = chosen[self.store.holds(chosen)]
-        point = self._solve_subset(subset, self.point, self.measurement.gradient[subset], accuracy)
-        self.point, shift = point.with_best_intercept()
-        self.w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
-        self.measurement = self.point.measurement()
-        problem.count_passes(self.entries_read / max(problem.rows.n_entries * problem.n_outputs, 1))
-        self.entries_read, self.epoch = 0, self.epoch + 1
-
-    def _subset_gap(self, subset: Integers, point: MarginLoss, gradient: Floats) -> tuple[float, float]:
-        if not len(subset):
-            return 0.0, point.loss_value
-        penalty, w = self.problem.penalty.restricted(subset), self.w[subset]
-        return _rough_gap(penalty, w, point.loss_value, gradient[subset]), point.loss_value + penalty.value(w)
-
-    def _solve_subset(
-        self, subset: Integers, point: MarginLoss, gradient: Floats, accuracy: float
-    ) -> MarginLoss:
-        """Newton steps until the gap of the problem on these weights has shrunk enough."""
-        if not len(subset):
-            self.forcing.record(point.loss_value, 0.0, 0.0, 0.0)
-            return point
-        penalty, coordinates = self.problem.penalty.restricted(subset), self.store.coordinates(subset)
-        w = self.w[subset]
-        gap = _rough_gap(penalty, w, point.loss_value, gradient)
-        objective, goal = point.loss_value + penalty.value(w), accuracy * gap
-        self.forcing.restart(objective, gap, self.context.stopping.target(objective) / self.margin)
-        for _ in range(MAX_STEPS_A_ROUND):
-            w_newton = self._minimise_model(subset, point, penalty, w, gradient)
-            w, point, length = search_by_margins(point, penalty, w, gradient, w_newton, coordinates.combine)
-            self.w[subset], gradient = w, coordinates.dots(point.slopes)
-            gap, objective = (
-                _rough_gap(penalty, w, point.loss_value, gradient),
-                point.loss_value + penalty.value(w),
+            subset = self._stored(newton.store, found)
+            final = stage == 1 and found.complete and (context.on_path or not entering)
+            penalty = problem.penalty.restricted(subset)
+            w[subset], point, settled = newton.solve(
+                subset,
+                penalty if stage == 1 else penalty.scaled(stage),
+                w[subset],
+                point,
+                gradient[subset],
+                0.0 if final else ROUND_ACCURACY,
+                self.margin,
             )
-            target = self.context.stopping.target(objective) / self.margin
-            self.forcing.record(objective, gap, target, length)
-            self.context.counts["newton steps"] += 1
-            if gap <= max(goal, target) or self.forcing.stall.idle > 0:
-                break
-        return point
+            settled &= stage == 1
+            measurement, epoch = point.measurement(), epoch + 1
 
-    def _minimise_model(
-        self, subset: Integers, point: MarginLoss, penalty: Penalty, w: Floats, gradient: Floats
-    ) -> Floats:
-        """Weights that rest at zero sit this step out."""
-        moving = np.flatnonzero((w != 0) | (np.abs(gradient) >= penalty.l1))
-        w_newton, counts = w.copy(), self.context.counts
-        if not len(moving):
-            return w_newton
-        subset, penalty, w, gradient = subset[moving], penalty.restricted(moving), w[moving], gradient[moving]
-        model = DescentModel(self.store, subset, point, penalty, w, gradient, self.forcing.damping)
-        max_work = min(self._dense_work(model) - self.wasted_work, MAX_WORK)
-        met = model.settle(self.context.rng, self.forcing.accuracy, int(max(max_work, 1)))
-        counts.update({"sweeps": model.sweeps, "hessian products": model.products})
-        self.entries_read += (model.work + 2) * model.coordinates.n_entries
-        self.wasted_work += 0 if met else model.work
-        w_newton[moving] = model.w
-        if not met and self.wasted_work >= self._dense_work(model):
-            w_newton[moving] = model.solve_on_support(
-                lambda support: point.rows.problem.hessian(self.w, subset[support])
-            )
-            self.wasted_work = 0
-            counts["dense solves"] += 1
-        return w_newton
+    def _nearly_proven(self, found: Screen, point: MarginLoss, gradient: Floats) -> bool:
+        """Whether the gap may be small enough, although some weights would still enter."""
+        if found.excess > 1 + math.sqrt(self.context.stopping.tol) and not self.problem.penalty.has_l2:
+            return False
+        w, penalty = self.w[found.wanted], self.problem.penalty.restricted(found.wanted)
+        gap, objective = penalty.rough_gap(w, point.loss_value, gradient[found.wanted])
+        return gap * self.margin <= self.context.stopping.target(objective)
 
-    def _dense_work(self, model: DescentModel) -> float:
-        """What a dense Hessian on the non-zero weights and its solve would cost, in sweeps."""
-        size, rows, entries = len(model.support()), self.problem.rows, model.coordinates.n_entries
-        # With more weights than margins it would be singular, and its solve would take many factorisations.
-        if not 0 < size <= min(DENSE_SIZE, rows.n_rows * self.problem.n_outputs):
-            return math.inf
-        if DENSE_BLOCKS * 8 * size**2 > (rows.memory_budget or math.inf) / 2:
-            return math.inf
-        pairs = min(entries**2 / rows.n_rows, rows.n_rows * size**2 * ENTRIES_PER_DENSE_PAIR)
-        cost = SLICING_PASSES * rows.n_entries + pairs + size**3 * ENTRIES_PER_DENSE_PAIR
-        return MIN_DENSE_WORK + cost / (entries + SWEEP_OVERHEAD_ENTRIES)
+    @staticmethod
+    def _stored(store: ColumnStore, found: Screen) -> Integers:
+        """Candidates that only come near are not worth a pass over sparse rows to copy their columns."""
+        if store.rows is None:
+            store.add(found.chosen)
+            return found.chosen
+        if not store.holds(found.wanted).all():
+            store.add(found.likely)
+        return found.chosen[store.holds(found.chosen)]

@@ -1,0 +1,3 @@
+from nimsparse._utils.arrays import Floats
+
+def evaluate(y: Floats, margins: Floats) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -1,0 +1,59 @@
+"""NIM on rows so few that they make one batch: compiled Newton steps, with a check only at the end."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nimsparse.data._rows import Gram
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Context, Step
+from nimsparse.solvers.costs import Shape
+from nimsparse.solvers.nim.guarded import DEFAULT_LAG, FADE_FROM
+from nimsparse.solvers.nim.models import _nim, hessian_threads, measured
+from nimsparse.subproblem.active_set import _active_set
+from nimsparse.subproblem.base import DAMPING, MIN_DAMPING
+
+# On parts of a9a and ijcnn1, batches begin to pay once a visit to all rows costs about this much.
+SMALL_CYCLES = 2e6
+# A check costs several steps, so it waits until the last gain is within this factor of the gap asked for.
+CLOSE = 100.0
+# Beyond these the problem is hard, and needs the line search of the guarded run.
+MAX_STEPS, MAX_CHECKS = 40, 3
+
+
+def is_small(shape: Shape) -> bool:
+    return shape.in_memory and shape.gradient_cycles + shape.hessian_cycles() < SMALL_CYCLES
+
+
+def _new_steps(problem: Problem, context: Context) -> _nim.NewtonSteps:
+    rows, size, loss = problem.rows, problem.size, problem.loss
+    gram = Gram(rows.n_columns, size, hessian_threads(size, rows.n_entries // 2))
+    rule = loss.curvature_floor, FADE_FROM, DEFAULT_LAG, DAMPING, MIN_DAMPING
+    inner = _active_set.ActiveSet(size)
+    return _nim.NewtonSteps(rows.sample(), loss.kernel, context.start, problem.total_weight, gram, inner, *rule)
+
+
+def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
+    """Ends early if the steps go badly. Along a path, the rows keep their curvatures."""
+    penalty, stopping, checks = problem.penalty, context.stopping, 0
+    steps = context.carried.get(small_steps)
+    if steps is None or not (context.on_path and np.array_equal(steps.point, context.start)):
+        steps = context.carried[small_steps] = _new_steps(problem, context)
+    penalty = penalty.restricted(np.arange(problem.size))
+    steps.penalise(penalty.l1, penalty.l2, penalty.lower, penalty.upper)
+    close = False
+    for epoch in range(MAX_STEPS):
+        sums = steps.measure(close)
+        problem.count_passes()
+        if close or (context.warm and not (epoch or context.on_path)):
+            measurement, dual = measured(problem, sums, close)
+            yield Step(steps.point, epoch, stopping.assess(steps.point, measurement, [dual] if dual else [], False))
+            checks += close
+        elif epoch:
+            yield Step(steps.point, epoch)
+        steps.solve()
+        context.counts["solves"] += 1
+        if steps.failed or checks == MAX_CHECKS:
+            break
+        close = steps.gain <= CLOSE * stopping.target(steps.objective)
+    del context.carried[small_steps]

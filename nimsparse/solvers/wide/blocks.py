@@ -1,0 +1,97 @@
+"""A preconditioner that is exact on the fullest columns, with one dense block for each output.
+
+Full columns are the ones that correlate: pixels, common words, the common levels of a table's factors.
+"""
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse.data._rows import Gram
+from nimsparse.data.blocks import Block
+from nimsparse.native._pool import threads_for
+from nimsparse.objective.margins import MarginLoss
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.costs import PACKED_PAIR_CYCLES, Shape
+from nimsparse.subproblem import _cholesky
+from nimsparse.subproblem.base import MIN_DAMPING
+
+MAX_COLUMNS = 2000
+# The factors hold at most this many numbers for each entry of X, so that applying them costs less than a pass.
+NUMBERS_PER_ENTRY = 0.5
+SPARSE_NUMBERS_PER_ENTRY = 0.05
+# Dense rows are drawn in proportion to their curvature, about this many for each column.
+ROWS_PER_COLUMN = 6
+# Covers the rounding of sums in float32.
+DAMPING = 1e-6
+
+
+def block_size(shape: Shape) -> int:
+    """The weights in each output's block, the intercept included; 0 if blocks are of no use."""
+    if not (shape.in_memory and shape.penalty.smooth and shape.n_rows >= shape.n_columns):
+        return 0
+    if shape.packs_rows:
+        room = NUMBERS_PER_ENTRY * shape.n_rows * shape.n_columns / shape.n_outputs
+    else:
+        room = SPARSE_NUMBERS_PER_ENTRY * shape.n_entries
+    size = min(int(room**0.5), MAX_COLUMNS, shape.size // shape.n_outputs)
+    return size if size > 1 and block_bytes(shape, size) <= (shape.memory_budget or np.inf) / 2 else 0
+
+
+def block_bytes(shape: Shape, size: int) -> int:
+    """The factors, the threads' sums, and a copy of the columns if they are not all."""
+    copied = min(shape.n_entries, size * shape.n_rows) if size < shape.size // shape.n_outputs else 0
+    return 8 * (shape.n_outputs + 4) * size**2 + 12 * copied
+
+
+class Blocks:
+    def __init__(self, problem: Problem, size: int, fullness: Floats) -> None:
+        """`fullness` ranks the columns."""
+        self.problem, self.block = problem, problem.rows.sample()
+        n_columns, stride = problem.rows.n_columns, problem.size // problem.n_outputs
+        columns = np.sort(np.argsort(-fullness[:n_columns], kind="stable")[: size - problem.fit_intercept])
+        if len(columns) < n_columns:
+            self.block = self.block.with_matrix(self.block.X[:, columns])
+        self.places: Integers = np.append(columns, np.arange(n_columns, stride))
+        """Within one output's weights."""
+        self.factors = np.zeros((problem.n_outputs, size, size))
+        length, n_rows = self.block.n_entries / self.block.n_rows, self.block.n_rows
+        self.packed = 4 * length > size
+        self.n_drawn = min(ROWS_PER_COLUMN * size, n_rows) if self.packed else n_rows
+        pairs = PACKED_PAIR_CYCLES * size**2 / 2 if self.packed else 2 * length**2
+        cycles = problem.n_outputs * (self.n_drawn * pairs / 2 + PACKED_PAIR_CYCLES * size**3 / 3)
+        self.price = cycles / Shape.of(problem).pass_cycles
+        """Of `renew`, in passes."""
+
+    def _drawn(self, curvatures: Floats) -> Floats:
+        """Factors with the same running sum, of which only about `n_drawn` are not zero."""
+        if self.n_drawn >= len(curvatures) or not curvatures.any():
+            return curvatures
+        unit = curvatures.sum() / self.n_drawn
+        for _ in range(3):
+            unit = np.minimum(curvatures, unit).sum() / self.n_drawn
+        light = curvatures < unit
+        drawn = np.diff(np.floor(np.cumsum(curvatures * light) / unit), prepend=0.0)
+        return np.where(light, unit * drawn, curvatures)
+
+    def renew(self, point: MarginLoss, diagonal: Floats, shift: Floats) -> bool:
+        """`diagonal` is the Hessian's, and `shift` is to be added to it. False if a block is not definite."""
+        block, size, n_outputs = self.block, len(self.places), self.problem.n_outputs
+        diagonal, shift = (vector.reshape(n_outputs, -1)[:, self.places] for vector in (diagonal, shift))
+        self.problem.count_passes(self.n_drawn / block.n_rows)
+        for output, curvatures in enumerate(point.diagonal):
+            gram = Gram(block.n_columns, size, min(threads_for(block.n_entries), 4), self.packed)
+            block.add_gram(self._drawn(curvatures), gram)
+            matrix = gram.total()
+            # The draw can miss a column that few rows use.
+            missed = np.maximum(diagonal[output] / 2 - matrix.diagonal(), 0) * (self.n_drawn < block.n_rows)
+            extra = shift[output] + missed + DAMPING * matrix.diagonal() + MIN_DAMPING
+            if not _cholesky.factorise(matrix, extra, self.factors[output]):
+                return False
+        return True
+
+    def solve(self, residual: Floats, out: Floats) -> None:
+        """Write the blocks' part of the preconditioned residual; both arrays have a row for each output."""
+        parts = np.ascontiguousarray(residual[:, self.places])
+        for factor, part in zip(self.factors, parts, strict=True):
+            _cholesky.solve(factor, part)
+        out[:, self.places] = parts

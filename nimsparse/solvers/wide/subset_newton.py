@@ -1,0 +1,177 @@
+"""Proximal Newton steps on a working set. Each model is minimised by sweeps or exactly, whichever is cheaper."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.objective.margins import MarginLoss
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Context
+from nimsparse.solvers.wide.column_store import ColumnStore
+from nimsparse.solvers.wide.descent_model import DescentModel
+from nimsparse.solvers.wide.forcing import Forcing
+from nimsparse.solvers.wide.gram_model import MAX_WEIGHTS, GramModel, gram_bytes
+from nimsparse.subproblem.line_search import search_by_margins
+
+MAX_STEPS = 15
+# Sweeps and products for one model; a fresh model and a fresh set are then worth more.
+MAX_WORK = 200
+# Prices in sparse entries of a sweep: a dense entry, a pair of entries in a sparse and a dense Gram matrix, an
+# operation of the factorisation, and Python's share of a sweep.
+DENSE_ENTRY, SPARSE_PAIR, DENSE_PAIR, FACTOR_OPERATION, SWEEP_OVERHEAD = 1 / 4, 1 / 2, 1 / 40, 1 / 40, 30_000
+ROW_ACCESS = 5
+# A Gram matrix spares about this many sweeps before it is stale; a quadratic loss's never is.
+SWEEPS_SPARED, LASTING_SWEEPS_SPARED = 8, 100
+# It is renewed beyond the second change in the curvatures, or beyond the first once its steps have cost as much.
+MIN_DRIFT, MAX_DRIFT, SWEEPS_A_STEP = 0.01, 0.3, 0.7
+# An exact step takes in this fraction of its non-zero weights, and a few.
+INTAKE, MIN_INTAKE = 0.25, 48
+# Along a path the model is nearly right from the first step.
+PATH_DAMPING = 1e-6
+
+
+class SubsetNewton:
+    def __init__(self, problem: Problem, context: Context, store: ColumnStore) -> None:
+        self.store, self.gram = store, None
+        self.gram: GramModel | None
+        self.spent = 0.0
+        """On sweeps that fell short since the last Gram matrix, or on steps with it; in entries."""
+        self._start(problem, context)
+
+    def _start(self, problem: Problem, context: Context) -> None:
+        self.problem, self.context, self.forcing = problem, context, Forcing(problem.penalty)
+
+    def resumed(self, problem: Problem, context: Context) -> Self:
+        """For the next penalty of a path."""
+        damping = self.forcing.damping
+        self._start(problem, context)
+        self.forcing.damping = min(self.forcing.damping, max(damping, PATH_DAMPING))
+        return self
+
+    def _count(self, entries: float) -> None:
+        self.problem.count_passes(entries / max(self.problem.rows.n_entries * self.problem.n_outputs, 1))
+
+    def solve(
+        self,
+        subset: Integers,
+        penalty: Penalty,
+        w: Floats,
+        point: MarginLoss,
+        gradient: Floats,
+        accuracy: float,
+        margin: float,
+    ) -> tuple[Floats, MarginLoss, bool]:
+        """Shrink the gap on these weights by the factor `accuracy`, or to `margin` times below the target.
+
+        Returns the weights and the loss, with the best intercepts, and whether that target was met.
+        """
+        forcing, stopping = self.forcing, self.context.stopping
+        if not len(subset):
+            forcing.record(point.loss_value, 0.0, 0.0, 0.0)
+            return w, point, True
+        coordinates = self.store.coordinates(subset)
+        gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
+        goal, target = accuracy * gap, stopping.target(objective) / margin
+        forcing.restart(objective, gap, target)
+        for count in range(1, MAX_STEPS + 1):
+            w_newton, exact = self._minimise_model(subset, coordinates.n_entries, point, penalty, w, gradient)
+            trial = MarginLoss(point.rows, coordinates.combine(w_newton)) if exact else None
+            if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
+                w, point, length = w_newton, trial, 1.0
+            else:
+                w, point, length = search_by_margins(point, penalty, w, gradient, w_newton, coordinates.combine)
+            gradient = coordinates.dots(point.slopes)
+            gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
+            target = stopping.target(objective) / margin
+            forcing.record(objective, gap, target, length)
+            self._count(2 * coordinates.n_entries)
+            self.context.counts["newton steps"] += 1
+            if length < 1 and not self.problem.loss.quadratic:
+                self.spent = math.inf if self.gram else self.spent
+            last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
+            if last or gap <= target:
+                before, (point, shift) = point, point.with_best_intercept()
+                if point is not before:
+                    w = w.copy()
+                    w[penalty.intercepts] += shift
+                    if not last:
+                        gradient = coordinates.dots(point.slopes)
+                        gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
+                if last or gap <= target:
+                    break
+        return w, point, gap <= target
+
+    def _gram_price(self, size: int, entries: float) -> float:
+        problem, n_rows = self.problem, self.store.n_rows
+        if size > MAX_WEIGHTS or gram_bytes(size) > (problem.rows.memory_budget or math.inf) / 2:
+            return math.inf
+        if self.store.rows is None:
+            summing = DENSE_PAIR * entries * size / 2 * (1 if problem.n_outputs == 1 else 4)
+        elif problem.n_outputs == 1:
+            pairs = self.gram.pairs if self.gram else entries * min(entries / n_rows, size / 2)
+            summing = ROW_ACCESS * entries + SPARSE_PAIR * pairs
+        else:
+            return math.inf
+        return summing + FACTOR_OPERATION * size**3 / 3
+
+    def _minimise_model(
+        self, subset: Integers, entries: int, point: MarginLoss, penalty: Penalty, w: Floats, gradient: Floats
+    ) -> tuple[Floats, bool]:
+        """Also says whether the model was the objective itself. Weights that rest at zero sit this step out."""
+        pulls = np.abs(gradient) - penalty.l1
+        if penalty.has_bounds:
+            pulls[np.where(gradient < 0, penalty.upper <= 0, penalty.lower >= 0)] = -1
+        moving, quadratic = (w != 0) | (pulls >= 0), self.problem.loss.quadratic
+        n_moving, n_held = int(np.count_nonzero(moving)), int(np.count_nonzero(w))
+        if not n_moving:
+            return w, False
+        size, entries_each = min(n_moving, int((1 + INTAKE) * n_held) + MIN_INTAKE), entries / len(subset)
+        price = self._gram_price(size, size * entries_each)
+        sweep = n_moving * entries_each * (DENSE_ENTRY if self.store.rows is None else 1) + SWEEP_OVERHEAD
+        if quadratic or self.context.on_path:
+            worthwhile = price <= LASTING_SWEEPS_SPARED * sweep + self.spent
+        else:
+            worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= SWEEPS_SPARED * sweep + self.spent
+        if not (price < math.inf and (self.gram or worthwhile)):
+            self.gram = None
+            return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
+        if size < n_moving:
+            pulls[w != 0] = np.inf
+            moving = np.zeros(len(w), bool)
+            moving[np.argpartition(-pulls, size)[:size]] = True
+        drift = 0.0 if quadratic or not self.gram else self.gram.drift(point)
+        self.spent += SWEEPS_A_STEP * sweep
+        if not self.gram or drift > MAX_DRIFT or (self.spent >= price and (drift > MIN_DRIFT or self._overdamped())):
+            self.gram, self.spent = GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping), 0.0
+            self.context.counts["gram matrices"] += 1
+        return self.gram.minimise(subset, moving, penalty, w, gradient), quadratic
+
+    def _overdamped(self) -> bool:
+        assert self.gram is not None
+        wanted = max(self.forcing.damping, PATH_DAMPING)
+        return not self.problem.loss.quadratic and (self.spent == math.inf or self.gram.damping > 10 * wanted)
+
+    def _descend(
+        self,
+        subset: Integers,
+        moving: Mask,
+        point: MarginLoss,
+        penalty: Penalty,
+        w: Floats,
+        gradient: Floats,
+        sweep: float,
+        price: float,
+    ) -> Floats:
+        places, w_newton, forcing = moving.nonzero()[0], w.copy(), self.forcing
+        start = penalty.restricted(places), w[places], gradient[places]
+        model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
+        model.settle(self.context.rng, forcing.accuracy, int(min(price / sweep + SWEEPS_SPARED, MAX_WORK)))
+        self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
+        self._count(model.work * model.coordinates.n_entries)
+        self.spent += max(model.work - SWEEPS_SPARED, 0) * sweep
+        w_newton[places] = model.w
+        return w_newton
