@@ -20,20 +20,14 @@ cdef struct Outer:
     int64_t size
     int64_t n_columns
     int64_t pack_from  # sparse rows with this many entries are packed and multiplied as dense ones
-    int method
+    bint single
     char* packed[2]  # rows that add, rows that subtract; each scaled by sqrt|factor|
     int filled[2]
     int capacity
     int64_t stride
-    char* side  # where packed rows are summed when that needs padding or float32
+    char* side  # where packed rows are summed
     bint side_used
     bint matrix_used
-
-
-cdef enum:
-    SMALL_SYRK
-    DOUBLE_SYRK
-    SINGLE_SYRK
 
 
 cdef class RowView:

@@ -8,8 +8,10 @@ from libc.string cimport memset
 from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.native.vector cimport simd_axpy, simd_sum
 
-# Up to this width the register-blocked kernel beats BLAS.
+# Up to this width float32 saves nothing.
 cdef int64_t SMALL_WIDTH = 64
+# Every build's panels divide this many columns. An odd count of rows keeps panels off each other's cache sets.
+cdef int64_t PANEL_COLUMNS = 48, PACKED_ROWS = 129
 # A Hessian is mirrored by bands of rows, so that the strided side of the copy stays within a few cache lines.
 cdef int64_t BAND = 32
 # A row's loss and bookkeeping cost about as much as this many entries.
@@ -76,15 +78,13 @@ cdef class Gram:
             thread.matrix = &flat[0]
             thread.size = size
             thread.n_columns = n_columns
-            thread.stride = (n_columns + 7) // 8 * 8
-            thread.method = SMALL_SYRK if n_columns <= SMALL_WIDTH else SINGLE_SYRK if self.single else DOUBLE_SYRK
-            thread.capacity = 64 if thread.method == SMALL_SYRK else 256
+            thread.stride = (n_columns + PANEL_COLUMNS - 1) // PANEL_COLUMNS * PANEL_COLUMNS
+            thread.single, thread.capacity = self.single, PACKED_ROWS if n_columns > SMALL_WIDTH else PACKED_ROWS // 2
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
             thread.pack_from = 3 + n_columns // (6 if self.single else 4)
-            thread.packed[0] = aligned_zeros(self.buffers, thread.capacity * thread.stride * item)
-            thread.packed[1] = aligned_zeros(self.buffers, thread.capacity * thread.stride * item)
-            if thread.method != DOUBLE_SYRK:
-                thread.side = aligned_zeros(self.buffers, thread.stride * thread.stride * item)
+            thread.packed[0] = aligned_zeros(self.buffers, (2 * thread.capacity + thread.stride) * thread.stride * item)
+            thread.packed[1] = thread.packed[0] + thread.capacity * thread.stride * item
+            thread.side = thread.packed[1] + thread.capacity * thread.stride * item
 
     def __dealloc__(self):
         free(self.outers)

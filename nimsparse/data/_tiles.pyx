@@ -6,10 +6,8 @@ import numpy as np
 from cython cimport floating
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dsyrk, ssyrk
 
-from nimsparse.data._rows cimport DOUBLE_SYRK, SINGLE_SYRK, SMALL_SYRK, TILE, Outer, RowView, Tile
+from nimsparse.data._rows cimport TILE, Outer, RowView, Tile
 from nimsparse.data.csr cimport Ones, index_t, value_t
 from nimsparse.data.line cimport address
 from nimsparse.native.vector cimport simd_axpy, simd_dot
@@ -18,8 +16,19 @@ from nimsparse.native.vector cimport simd_axpy, simd_dot
 cdef extern from "dense.h" nogil:
     void dense_product(const double* x, int64_t stride, int64_t n, int64_t d, const double* w, double* out)
     void dense_scatter(const double* x, int64_t stride, int64_t n, int64_t d, const double* factors, double* out)
-    void pack_row(const double* row, int64_t d, double factor, double* out)
-    void small_syrk(const double* x, int64_t stride, int64_t n, int64_t d, double sign, double* out)
+
+cdef extern from "syrk.h" nogil:
+    enum: PANEL_BYTES
+    double* doubles_entry(double* row, int64_t capacity, int64_t column)
+    float* floats_entry(float* row, int64_t capacity, int64_t column)
+    void doubles_clear(double* row, int64_t capacity, int64_t d)
+    void floats_clear(float* row, int64_t capacity, int64_t d)
+    void doubles_pack(double* row, int64_t capacity, int64_t d, const double* x, double factor)
+    void floats_pack(float* row, int64_t capacity, int64_t d, const double* x, double factor)
+    void doubles_syrk(double* x, int64_t capacity, int64_t n, int64_t d, double sign, double* out, int64_t stride)
+    void floats_syrk(float* x, int64_t capacity, int64_t n, int64_t d, float sign, float* out, int64_t stride)
+    void doubles_drain(double* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
+    void floats_drain(float* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
 
 # A tile is read several times, so its entries must stay in the second cache.
 cdef int64_t TILE_ENTRIES = 32768
@@ -37,21 +46,16 @@ cdef enum Operation:
 
 
 cdef void multiply_packed(Outer* outer, int side) noexcept nogil:
-    cdef int n = outer.filled[side], d = outer.n_columns, stride = outer.stride, size = outer.size
-    cdef double sign = -1 if side else 1, keep = 1
-    cdef float single_sign = sign, single_keep = 1
+    cdef int n = outer.filled[side], sign = -1 if side else 1
     if n == 0:
         return
-    # Our row-major lower triangle is BLAS's column-major upper one.
-    if outer.method == SMALL_SYRK:
-        small_syrk(<double*>outer.packed[side], stride, n, d, sign, <double*>outer.side)
-    elif outer.method == SINGLE_SYRK:
-        ssyrk("U", "N", &d, &n, &single_sign, <float*>outer.packed[side], &stride, &single_keep,
-              <float*>outer.side, &stride)
+    if outer.single:
+        floats_syrk(<float*>outer.packed[side], outer.capacity, n, outer.n_columns, sign, <float*>outer.side,
+                    outer.stride)
     else:
-        dsyrk("U", "N", &d, &n, &sign, <double*>outer.packed[side], &stride, &keep, outer.matrix, &size)
-    outer.side_used = outer.method != DOUBLE_SYRK
-    outer.filled[side] = 0
+        doubles_syrk(<double*>outer.packed[side], outer.capacity, n, outer.n_columns, sign, <double*>outer.side,
+                     outer.stride)
+    outer.side_used, outer.filled[side] = True, 0
 
 
 cdef inline char* next_packed_row(Outer* outer, double factor) noexcept nogil:
@@ -59,18 +63,7 @@ cdef inline char* next_packed_row(Outer* outer, double factor) noexcept nogil:
     if outer.filled[side] == outer.capacity:
         multiply_packed(outer, side)
     outer.filled[side] += 1
-    return outer.packed[side] + (outer.filled[side] - 1) * outer.stride * (4 if outer.method == SINGLE_SYRK else 8)
-
-
-cdef void drain_side(Outer* outer, floating* side) noexcept nogil:
-    cdef int64_t j, k
-    cdef double* target
-    for j in range(outer.n_columns):
-        target = outer.matrix + j * outer.size
-        for k in range(j + 1):
-            target[k] += side[k]
-            side[k] = 0
-        side += outer.stride
+    return outer.packed[side] + (outer.filled[side] - 1) * <int64_t>PANEL_BYTES
 
 
 cdef inline int select_rows(int count, const double* factors, int* chosen, double* roots) noexcept nogil:
@@ -95,10 +88,10 @@ cdef class PackingView(RowView):
     cdef void flush_outer(self, Outer* outer) noexcept nogil:
         multiply_packed(outer, 0)
         multiply_packed(outer, 1)
-        if outer.side_used and outer.method == SINGLE_SYRK:
-            drain_side(outer, <float*>outer.side)
+        if outer.side_used and outer.single:
+            floats_drain(<float*>outer.side, outer.stride, outer.n_columns, outer.matrix, outer.size)
         elif outer.side_used:
-            drain_side(outer, <double*>outer.side)
+            doubles_drain(<double*>outer.side, outer.stride, outer.n_columns, outer.matrix, outer.size)
         outer.side_used = False
 
 
@@ -189,19 +182,11 @@ cdef inline void sparse_outer(const index_t* indices, const value_t* values, int
         a += 2
 
 
-cdef inline void densify(const index_t* indices, const value_t* values, int64_t start, int64_t stop,
-                         double factor, floating* out, int64_t stride) noexcept nogil:
-    cdef int64_t k
-    memset(out, 0, stride * sizeof(floating))
-    for k in range(start, stop):
-        out[indices[k]] = factor * entry(values, k)
-
-
 cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t* values, int count,
                     const double* factors, Outer* outer) noexcept nogil:
     cdef int chosen[TILE]
     cdef double roots[TILE]
-    cdef int64_t i, k, start, stop
+    cdef int64_t i, j, k, start, stop, capacity = outer.capacity
     cdef char* row
     for k in range(select_rows(count, factors, chosen, roots)):
         i = chosen[k]
@@ -210,10 +195,14 @@ cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t
             sparse_outer(indices, values, start, stop, factors[i], outer.matrix, outer.size)
             continue
         row = next_packed_row(outer, factors[i])
-        if outer.method == SINGLE_SYRK:
-            densify(indices, values, start, stop, roots[i], <float*>row, outer.stride)
+        if outer.single:
+            floats_clear(<float*>row, capacity, outer.n_columns)
+            for j in range(start, stop):
+                floats_entry(<float*>row, capacity, indices[j])[0] = roots[i] * entry(values, j)
         else:
-            densify(indices, values, start, stop, roots[i], <double*>row, outer.stride)
+            doubles_clear(<double*>row, capacity, outer.n_columns)
+            for j in range(start, stop):
+                doubles_entry(<double*>row, capacity, indices[j])[0] = roots[i] * entry(values, j)
 
 
 cdef inline void csr_apply(const index_t* indptr, const index_t* indices, const value_t* values, int count,
@@ -351,14 +340,13 @@ cdef class DenseView(PackingView):
     cdef void add_outer(self, const Tile* tile, const double* factors, Outer* outer) noexcept nogil:
         cdef int chosen[TILE]
         cdef double roots[TILE]
-        cdef int64_t i, j, k, d = self.n_columns
+        cdef int64_t i, k, d = self.n_columns
         cdef const double* row
         cdef char* packed
         for k in range(select_rows(tile.count, factors, chosen, roots) if d else 0):
             i = chosen[k]
             row, packed = tile.dense + i * tile.stride, next_packed_row(outer, factors[i])
-            if outer.method == SINGLE_SYRK:
-                for j in range(d):
-                    (<float*>packed)[j] = roots[i] * row[j]
+            if outer.single:
+                floats_pack(<float*>packed, outer.capacity, d, row, roots[i])
             else:
-                pack_row(row, d, roots[i], <double*>packed)
+                doubles_pack(<double*>packed, outer.capacity, d, row, roots[i])

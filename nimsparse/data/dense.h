@@ -56,38 +56,4 @@ static inline void dense_scatter(const double *x, int64_t stride, int64_t n, int
     if (width == 4) scatter_strip(x + j, stride, n, factors, out + j, 4, tail, NEXT);
 }
 
-/* out = factor * row, zero-padded to whole vectors. */
-INLINE void pack_row(const double *row, int64_t d, double factor, double *out) {
-    int64_t j = 0;
-    for (; j + LANES < d; j += LANES) store(out + j, factor * load(row + j));
-    store(out + j, factor * load_first(row + j, d - j));
-}
-
-INLINE void outer_patch(const double *x, int64_t stride, int64_t n, int64_t top, int64_t left, double sign,
-                        double *out, const int width) {
-    vec sums[4][3] = {0};
-    for (int64_t i = 0; i < n; i++, x += stride)
-        UNROLLED for (int v = 0; v < width; v++) {
-            vec columns = load(x + left + v * LANES);
-            UNROLLED for (int r = 0; r < 4; r++) sums[r][v] += x[top + r] * columns;
-        }
-    UNROLLED for (int r = 0; r < 4; r++)
-        UNROLLED for (int v = 0; v < width; v++) {
-            double *target = out + (top + r) * stride + left + v * LANES;
-            store(target, load(target) + sign * sums[r][v]);
-        }
-}
-
-/* The lower triangle of out += sign * X'X, for widths at which BLAS spends its time on packing.
- * Rows of X and of `out` are padded to `stride`, a multiple of 8. */
-static inline void small_syrk(const double *x, int64_t stride, int64_t n, int64_t d, double sign, double *out) {
-    for (int64_t top = 0; top < d; top += 4)
-        for (int64_t left = 0; left < top + 4; left += 3 * LANES) {
-            int64_t columns = top + 4 - left;
-            if (columns > 2 * LANES) outer_patch(x, stride, n, top, left, sign, out, 3);
-            else if (columns > LANES) outer_patch(x, stride, n, top, left, sign, out, 2);
-            else outer_patch(x, stride, n, top, left, sign, out, 1);
-        }
-}
-
 #endif

@@ -6,7 +6,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.objective.gap import ROUNDING, Dual
-from nimsparse.objective.multinomial import _softmax, curve
+from nimsparse.objective.multinomial import _softmax
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import products, transposed
 
@@ -37,15 +37,15 @@ class MarginLoss:
             self.own = self.coupling * row_weights
         self.loss_value = float(row_weights @ self._row_losses)
 
-    @property
+    @cached_property
     def diagonal(self) -> Floats:
         return self.own if self.coupling is None else self.own * (1 - self.coupling)
 
     def curve(self, moves: Floats) -> Floats:
         """Each row's Hessian times its moves."""
-        return (
-            self.own * moves if self.coupling is None else self.rows.row_weights * curve(self.coupling, moves)
-        )
+        if self.coupling is None:
+            return self.own * moves
+        return _softmax.weighted_curve(self.coupling, moves, self.rows.row_weights)
 
     def measurement(self) -> Measurement:
         """One pass, for the gradient."""

@@ -18,7 +18,7 @@ LEFT_FREE = 0.5
 # No wide fit is expected to take more passes than this, so a dearer NIM is neither run nor kept ready.
 MAX_FALLBACK_PASSES = 3000
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
-NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 8
+NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 1.5
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
 CG_PASSES, MAX_CG_PASSES = 30, 300
 # Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.

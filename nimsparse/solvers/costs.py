@@ -19,6 +19,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
 
 ROW_CYCLES, ENTRY_CYCLES, STREAMED_ENTRY_CYCLES = 40, 3, 5
+DENSE_OUTPUT_CYCLES, SPARSE_OUTPUT_CYCLES = 0.35, 1
 # For each pair of a row's entries: scattered into a Hessian in the second cache or beyond it, or packed for BLAS.
 SCATTERED_PAIR_CYCLES, UNCACHED_PAIR_CYCLES, PACKED_PAIR_CYCLES = 1.5, 4, 1 / 12
 CACHED_WEIGHTS = 700
@@ -125,7 +126,12 @@ class Shape:
         fetching = (
             0 if self.in_memory else STREAMED_ENTRY_CYCLES * self.n_entries if self.local else ROUND_CYCLES
         )
-        return self.gradient_cycles + PASS_CYCLES + NUMBER_CYCLES * self.size + fetching
+        rows = self.gradient_cycles
+        if self.n_outputs > 1:
+            # One trip to memory serves all the outputs.
+            entry = DENSE_OUTPUT_CYCLES if self.n_entries == self.n_rows * self.n_columns else SPARSE_OUTPUT_CYCLES
+            rows = self.n_outputs * (ROW_CYCLES / 4 * self.n_rows + entry * self.n_entries)
+        return rows + PASS_CYCLES + NUMBER_CYCLES * self.size + fetching
 
     @property
     def solve_cycles(self) -> float:

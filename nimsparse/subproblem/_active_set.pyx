@@ -17,8 +17,8 @@ from nimsparse.subproblem._cholesky cimport factorise_in_place, solve_transposed
 
 # A pull this small beside the terms that cancel in it is rounding.
 cdef double ROUNDING = 1e-14
-# Sweeps go on while they change the face, since one costs about as much as one update of the factor.
-cdef int MAX_SWEEPS = 30
+# Sweeps go on while they change the face by enough to pay for themselves in updates of the factor.
+cdef int MAX_SWEEPS = 30, WEIGHTS_PER_CHANGE = 200
 # A new factor costs about as much as one update for every this many weights on the face.
 cdef int WEIGHTS_PER_UPDATE = 8
 
@@ -82,9 +82,9 @@ cdef class ActiveSet(Job):
 
     cdef void descend(self, double accuracy) noexcept nogil:
         """Coordinate descent, until a sweep gains under `accuracy`^2 of all so far; for 0, until the face settles."""
-        cdef int j, changes = 1, sweeps = 0
+        cdef int j, changes = self.size + 1, sweeps = 0
         cdef double to, gain = 1, gained = 0
-        while sweeps < MAX_SWEEPS and (changes > 0 if accuracy == 0 else gain > accuracy * accuracy * gained):
+        while sweeps < MAX_SWEEPS and (changes > self.size // WEIGHTS_PER_CHANGE if accuracy == 0 else gain > accuracy * accuracy * gained):
             changes, gain = 0, 0
             for j in range(self.size):
                 to = self.coordinate_minimum(j)

@@ -30,6 +30,9 @@ FADE_FROM = 1e-3
 NEGLIGIBLE_BESIDE_PENALTY, NEGLIGIBLE_BESIDE_LOSS = 1e-3, 5e-3
 # A sweep's estimate of the objective can be this much too high without anything being wrong.
 ESTIMATE_NOISE = 1e-3
+# Far from the optimum the gap can be many times the error, and going on is cheaper than a better proof. So once a
+# check fails, a looser tolerance than this no longer counts.
+FINE = 1e-7
 # Limits on epochs without a check, checks without progress, and epochs that fail to halve the gain.
 MAX_SWEEPS, MAX_IDLE_CHECKS, MAX_SLOW_EPOCHS = 8, 6, 12
 
@@ -83,11 +86,13 @@ class GuardedRun(PlainRun):
 
     def _check(self) -> Generator[Step, None, State]:
         """CHECK and SEARCH, which differ only in their step."""
-        fresh, check = self.model.empty, self._measure()
+        fresh, close, check = self.model.empty, self.close, self._measure()
         yield Step(check.w, self.epoch, check)
         if self._is_worse(check):
             raise _Failure
-        self.stall.record(check.objective, min(check.error, self.gain or math.inf), check.target)
+        if close and self.loosest_aim > FINE < self.stopping.tol:
+            self.loosest_aim, self.close_checks = FINE, 0
+        self.stall.record(check.objective, min(check.error, self.gain or math.inf), self.aim(check.objective))
         self.best, self.objective, self.mean_loss = check, check.objective, check.measurement.loss_value
         if not fresh and (self.stall.idle == 2 or (self.slow_epochs > 1 and self.model.single)):
             # The Hessian's drift, lag or float32 rounding may be what holds the fit back.
@@ -127,7 +132,7 @@ class GuardedRun(PlainRun):
 
     def _measure(self) -> Check:
         model, close, rule = self.model, self.close, self.curvature()
-        self.close_checks += close and self.gain <= self.stopping.target(self.objective)
+        self.close_checks += close and self.gain <= self.aim(self.objective)
         if close and not (model.empty or self.failures):
             # Skip the Hessian update if this check should converge; only once, as a wrong guess leaves H stale.
             skip = self.close_checks == 1 and self.hessian_rtol and self.problem.rows.local

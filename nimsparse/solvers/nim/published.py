@@ -51,15 +51,18 @@ class PlainRun:
         self.model, self.stopping, self.penalty = model, context.stopping, problem.penalty
         self.inner = inner_solver(problem.penalty, schedule.inner)
         self.one_batch = schedule.batch_size >= problem.rows.n_rows
-        self.epoch, self.mean_loss = 0, 0.0
+        self.epoch, self.mean_loss, self.loosest_aim = 0, 0.0, math.inf
         self.gain = math.inf
         """How far the model fell in the last solves: about the error of the points where rows were last seen."""
         self.objective = math.inf
         """As the last pass saw it."""
 
+    def aim(self, objective: float) -> float:
+        return min(self.stopping.target(objective), self.loosest_aim * objective or math.inf)
+
     @property
     def close(self) -> bool:
-        return self.objective < math.inf and self.gain <= CLOSE * self.stopping.target(self.objective)
+        return self.objective < math.inf and self.gain <= CLOSE * self.aim(self.objective)
 
     def curvature(self) -> CurvatureRule:
         return CurvatureRule(rtol=self.schedule.hessian_rtol)

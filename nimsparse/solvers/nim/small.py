@@ -18,7 +18,7 @@ SMALL_CYCLES = 2e6
 # A check costs several steps, so it waits until the last gain is within this factor of the gap asked for.
 CLOSE = 100.0
 # Beyond these the problem is hard, and needs the line search of the guarded run.
-MAX_STEPS, MAX_CHECKS = 40, 3
+MAX_STEPS, MAX_CHECKS = 40, 4
 
 
 def is_small(shape: Shape) -> bool:
@@ -55,5 +55,5 @@ def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
         context.counts["solves"] += 1
         if steps.failed or checks == MAX_CHECKS:
             break
-        close = steps.gain <= CLOSE * stopping.target(steps.objective)
+        close = steps.gain <= CLOSE ** (1 - checks) * stopping.target(steps.objective)
     del context.carried[small_steps]

@@ -13,22 +13,11 @@ from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.multinomial import Softmax, add_hessian, curve, piece_rows
+from nimsparse.objective.multinomial import Softmax, _softmax, add_hessian, piece_rows
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import transposed
 from nimsparse.solvers.nim.batches import Batch
 from nimsparse.solvers.nim.models import CurvatureRule, SumModel
-
-
-def _next_probabilities(rows: Softmax, stored: Floats, curvature: CurvatureRule) -> Floats:
-    """Each class lags by itself, so only the pairs that hold a changed class cost anything."""
-    wanted = rows.probabilities.copy()
-    if curvature.negligible:
-        wanted *= wanted + stored >= curvature.negligible
-    # A confident mistake has a slope but no curvature, so the label's own probability has a floor.
-    wanted[rows.labels] = np.maximum(rows.probabilities[rows.labels], curvature.floor)
-    np.copyto(wanted, stored, where=np.abs(wanted - stored) <= curvature.rtol * wanted)
-    return wanted
 
 
 class SoftmaxModels(SumModel):
@@ -49,18 +38,17 @@ class SoftmaxModels(SumModel):
         """Move the piece's models to `w`; return the loss there, and the old models' slopes."""
         rows = Softmax(self.n_classes, self.problem.total_weight, piece, self.w)
         self.problem.count_passes(piece.n_rows / self.problem.rows.n_rows)
-        stored, linear = np.ascontiguousarray(state[: self.n_classes]), state[self.n_classes :]
-        modelled = curve(stored, rows.margins) - linear
-        wanted = stored
+        old, rule = np.ascontiguousarray(state), (curvature.floor, curvature.rtol, curvature.negligible)
+        new, modelled = _softmax.renew(piece.y, rows.margins, rows.probabilities, rows.slopes, old, *rule)
         if curvature.rtol < math.inf:
-            wanted = _next_probabilities(rows, stored, curvature)
-            add_hessian(piece, rows.row_weights, wanted, stored, self._hessian)
-        state[: self.n_classes], linear[:] = wanted, curve(wanted, rows.margins) - rows.slopes
+            add_hessian(piece, rows.row_weights, new[: self.n_classes], old[: self.n_classes], self._hessian)
+        state[:] = new
         self.empty = False
         return rows, modelled
 
     def visit(self, batch: Batch, curvature: CurvatureRule) -> float:
-        places = np.concatenate([np.arange(start, stop) for start, stop in batch.ranges])
+        starts, lengths = batch.ranges[:, 0], batch.ranges[:, 1] - batch.ranges[:, 0]
+        places = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
         states, loss_value = self.state.of(batch.block), 0.0
         for chosen in np.array_split(places, -(-len(places) // piece_rows(self.n_classes))):
             state = states.take(chosen, axis=1)

@@ -87,8 +87,8 @@ class Newton(Solver):
         return inner_refusal(self.inner, shape.penalty)
 
     def memory(self, shape: Shape) -> int:
-        # Beside the threads' sums: their float32 halves, the factor, and a Hessian and factor for the proof.
-        blocks = 1.5 * hessian_threads(shape.size, shape.n_entries) + 4
+        # Beside the threads' sums: their packed parts, the factor, and a Hessian and factor for the proof.
+        blocks = 1.6 * hessian_threads(shape.size, shape.n_entries) + 4
         state = 8 * (2 * shape.n_outputs + (not self.exact)) * shape.n_rows * shape.in_memory
         return int(8 * blocks * shape.size**2 + state)
 

@@ -2,21 +2,27 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.hessian import MIN_CURVATURE, ColumnMoments
 from nimsparse.solvers.wide.newton_model import NewtonModel
+from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.base import MIN_DAMPING
+from nimsparse.subproblem.operator import Product
 
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
+# The largest class that gets a dense block; and the damping that keeps equal columns from taking huge steps.
+MAX_BLOCK, BLOCK_DAMPING = 1000, 1e-4
 
 
 class DescentModel(NewtonModel):
@@ -39,7 +45,7 @@ class DescentModel(NewtonModel):
         floor = MIN_CURVATURE * point.diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
         scales = replace(scales, diagonal=np.maximum(scales.diagonal, floor))
         super().__init__(self._hessian_product, scales, penalty, w, gradient, damping)
-        self._sums = sums
+        self._sums, self._store, self._subset = sums, store, subset
         self.sweeps = 0
 
     @property
@@ -48,6 +54,47 @@ class DescentModel(NewtonModel):
 
     def _hessian_product(self, vector: Floats) -> Floats:
         return self.coordinates.dots(self.point.curve(self.coordinates.combine(vector)))
+
+    @cached_property
+    def _class_blocks(self) -> list[tuple[slice, Floats]]:
+        """The Hessian within each class. It holds what makes sweeps slow: the intercept, and near-equal columns."""
+        store, diagonal = self._store, self.point.diagonal
+        borders = np.searchsorted(self._subset, store.size * np.arange(len(diagonal) + 1))
+        parts = [(output, slice(*ends)) for output, ends in enumerate(pairwise(borders)) if ends[0] < ends[1]]
+        if self.point.coupling is None or np.diff(borders).max() > MAX_BLOCK:
+            return []
+        return [
+            (part, store.hessian_rows(self._subset[part] % store.size, 0, diagonal[output, None], None)[0])
+            for output, part in parts
+        ]
+
+    def _face_preconditioner(self, l2: Floats, face: Mask, normal: Floats | None) -> Product:
+        shift, factors = l2 + (self.damping + BLOCK_DAMPING) * self.scales.diagonal + MIN_DAMPING, []
+        for part, block in self._class_blocks:
+            if len(within := face[part].nonzero()[0]):
+                factors.append((part.start + within, factor := np.empty(2 * within.shape)))
+                if not _cholesky.factorise(block[np.ix_(within, within)], shift[part][within], factor):
+                    factors.clear()
+                    break
+        if not factors:
+            return super()._face_preconditioner(l2, face, normal)
+
+        def precondition(residual: Floats) -> Floats:
+            scaled = np.zeros(len(residual))
+            for places, factor in factors:
+                _cholesky.solve(factor, part := residual[places])
+                scaled[places] = part
+            return scaled
+
+        return precondition
+
+    def _order(self, rng: np.random.Generator) -> Integers:
+        """Random, but one class after another, whose row vectors then stay in the cache."""
+        order = rng.permutation(len(self.w) - (self.scales.means is not None))
+        if self.point.coupling is None:
+            return order
+        turns = rng.permutation(self._store.n_outputs)[self._subset[order] // self._store.size]
+        return order[np.argsort(turns, kind="stable")]
 
     def descend(
         self, rng: np.random.Generator, accuracy: float, goal: float | None
@@ -58,7 +105,7 @@ class DescentModel(NewtonModel):
         """
         scales, penalty, point = self.scales, self.penalty, self.point
         w, gradient = self.w.copy(), scales.centred(self.gradient)
-        curvature, order = scales.diagonal + MIN_DAMPING, np.arange(len(w) - (scales.means is not None))
+        curvature = scales.diagonal + MIN_DAMPING
         means = np.zeros(len(w)) if scales.means is None else scales.means
         parts = gradient, curvature, self.damping * curvature, self.w, means, self._sums
         terms = np.column_stack([*parts, penalty.l1, penalty.l2, penalty.lower, penalty.upper])
@@ -66,10 +113,9 @@ class DescentModel(NewtonModel):
         states = np.zeros((n_threads, point.own.size + (point.coupling is not None) * point.own.shape[1] + 1))
         gains: list[float] = []
         while not (len(gains) >= MIN_SWEEPS and gains[-1] > SLOW_SWEEP**2 * gains[-3]):
-            rng.shuffle(order)
             gains.append(
                 self.coordinates.sweep(
-                    order, w, terms, point.own, point.coupling, states, step_scale(n_threads)
+                    self._order(rng), w, terms, point.own, point.coupling, states, step_scale(n_threads)
                 )
             )
             goal = accuracy**2 * gains[0] if goal is None else goal

@@ -87,6 +87,9 @@ class NewtonModel:
 
         return along_surface
 
+    def _face_preconditioner(self, l2: Floats, face: Mask, normal: Floats | None) -> Product:
+        return self._preconditioner(self._inverse_diagonal(l2, self.share) * face, normal)
+
     def _conjugate_gradients(
         self,
         residual: Floats,
@@ -170,7 +173,7 @@ class NewtonModel:
             return self._accept(penalty if stays else self.penalty, w, self.product(w - self.w))
 
         first = -(self.gradient + penalty.gradient(self.w))
-        precondition = self._preconditioner(self._inverse_diagonal(penalty.l2, self.share) * moving, normal)
+        precondition = self._face_preconditioner(penalty.l2, moving, normal)
         residual = first.copy()
         step = self._conjugate_gradients(residual, penalty.l2, precondition, lambda _: goal, inside)
         if not step.any():
