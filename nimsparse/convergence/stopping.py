@@ -25,7 +25,7 @@ GAIN_BESIDE_OBJECTIVE = 1e-4
 NEARLY_EXACT = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Check:
     """What a full pass showed of one point."""
 

@@ -26,7 +26,7 @@ PIECE_ROWS = 1 << 16
 EXTENDED_ENTRIES = 1 << 17
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Block:
     """`X` is a matrix as `checked_matrix` returns it; the vectors are contiguous float64.
 
@@ -144,7 +144,7 @@ class Block:
         """X' factors"""
         if self.column_view is None or len(factors) != self.n_rows:
             return _products.transposed(self.view, factors, size)
-        return np.append(_products.product(self.column_view, factors), factors.sum())[:size]
+        return np.concatenate([_products.product(self.column_view, factors), factors.sum(keepdims=True)])[:size]
 
     def column_sizes(self, factors: Floats, size: int, *, squared: bool) -> Floats:
         """|X|' factors, or with `squared` the diagonal of X' diag(factors) X."""

@@ -60,7 +60,7 @@ class UnknownOptionError(OptionError, TypeError):
     """Also a TypeError, as Python raises for a keyword that a function lacks."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class FitOptions:
     """The options that every way of fitting shares. `with_fit_options` copies these entries into their help.
 
@@ -158,7 +158,7 @@ class FitOptions:
     def _ignore(self, name: str, default: Any, reason: str) -> None:
         """Put the default back, so that copies of these options do not warn again."""
         warn(f"{option(name)} is ignored {reason}")
-        object.__setattr__(self, name, default)
+        setattr(self, name, default)
 
     def _check_loss(self) -> None:
         loss = loss_named(self.loss)

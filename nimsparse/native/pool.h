@@ -13,6 +13,7 @@
 
 /* A model solve between two jobs mostly takes less than this; waking a sleeper can cost a whole thread. */
 #define SPIN_SECONDS 0.02
+#define PAUSES_PER_YIELD 512
 
 typedef void (*thread_function)(void *job, int thread);
 
@@ -48,6 +49,16 @@ static inline int signal_raised(void) {
     return raised;
 }
 
+/* A system call in every turn of a wait would slow the thread that shares this one's core. */
+static inline void wait_a_turn(unsigned turn) {
+    if (turn % PAUSES_PER_YIELD == 0) sched_yield();
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("isb");
+#endif
+}
+
 static inline void claim_thread(Worker *worker) {
     if (atomic_exchange(&worker->posted, 0)) {
         worker->workers->function(worker->workers->job, worker->thread);
@@ -64,7 +75,8 @@ static inline void *work(void *argument) {
     Workers *workers = worker->workers;
     while (!atomic_load(&workers->closing)) {
         double give_up = clock_seconds() + SPIN_SECONDS;
-        while (is_idle(worker) && clock_seconds() < give_up) sched_yield();
+        for (unsigned turn = 1; is_idle(worker) && (turn % PAUSES_PER_YIELD || clock_seconds() < give_up); turn++)
+            wait_a_turn(turn);
         if (is_idle(worker)) {
             pthread_mutex_lock(&workers->mutex);
             while (is_idle(worker)) pthread_cond_wait(&workers->wake, &workers->mutex);
@@ -109,7 +121,7 @@ static inline void workers_run(Workers *workers, thread_function function, void 
     if (workers->owner == getpid()) wake_workers(workers);
     function(job, 0);
     for (int k = 0; k < n_threads - 1; k++) claim_thread(&workers->members[k]);
-    while (atomic_load(&workers->unfinished)) sched_yield();
+    for (unsigned turn = 1; atomic_load(&workers->unfinished); turn++) wait_a_turn(turn);
 }
 
 static inline void workers_close(Workers *workers) {

@@ -21,7 +21,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Dual:
     """A dual point, as a full pass at some weights saw it."""
 
@@ -40,7 +40,7 @@ class Dual:
         return cls(loss_gap, Xt_dual, summed, abs_sums[summed])
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Gap:
     value: float
     estimate: float

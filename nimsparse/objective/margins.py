@@ -26,16 +26,34 @@ class MarginLoss:
         self.margins = margins if block.sample_weight is None else margins * (block.sample_weight > 0)
         self.coupling: Floats | None = None
         if len(products) == 1:
-            self._row_losses, slopes, own = rows.problem.loss.kernel.evaluate(block.y, self.margins[0])
-            slopes *= row_weights
-            own *= row_weights
-            self.slopes, self.own = slopes[None], own[None]
+            self._row_losses, self.slopes, self.own, self.loss_value, sums = rows.problem.loss.kernel.weighted(
+                block.y, self.margins, row_weights
+            )
+            self.slope_sums, self.intercept_hessian, self.abs_slopes = sums[:1], sums[None, 1:2], sums[2:]
         else:
             self.margins = self.margins.copy()
             self.coupling, self.slopes, _, self._row_losses = _softmax.evaluate(block.y, self.margins)
             self.slopes *= row_weights
-            self.own = self.coupling * row_weights
-        self.loss_value = float(row_weights @ self._row_losses)
+            self.loss_value = float(row_weights @ self._row_losses)
+
+    # For a single output the kernel has already given the next four.
+
+    @cached_property
+    def own(self) -> Floats:
+        return self.coupling * self.rows.row_weights
+
+    @cached_property
+    def slope_sums(self) -> Floats:
+        return self.slopes.sum(axis=1)
+
+    @cached_property
+    def abs_slopes(self) -> Floats:
+        return np.abs(self.slopes).sum(axis=1)
+
+    @cached_property
+    def intercept_hessian(self) -> Floats:
+        assert self.coupling is not None
+        return np.diag(self.own.sum(axis=1)) - self.own @ self.coupling.T
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -53,25 +71,18 @@ class MarginLoss:
         problem.count_passes()
         gradient = transposed(self.rows.block, self.slopes, problem.size // problem.n_outputs)
         return Measurement(
-            self.loss_value, gradient, self.abs_slopes, self._intercept_hessian()
+            self.loss_value, gradient, self.abs_slopes, self.intercept_hessian
         )
-
-    def _intercept_hessian(self) -> Floats:
-        sums = self.own.sum(axis=1)
-        return sums[None] if self.coupling is None else np.diag(sums) - self.own @ self.coupling.T
-
-    @cached_property
-    def abs_slopes(self) -> Floats:
-        return np.abs(self.slopes).sum(axis=1)
 
     def with_best_intercept(self) -> tuple["MarginLoss", Floats]:
         """Newton steps on the intercepts alone, and their sum. They make the slopes a feasible dual point."""
         best, shift = self, np.zeros(len(self.slopes))
         for _ in range(INTERCEPT_STEPS if self.rows.problem.fit_intercept else 0):
-            gradient = best.slopes.sum(axis=1)
-            if (np.abs(gradient) <= ROUNDING / 10 * best.abs_slopes).all():
+            gradient = best.slope_sums
+            sums = zip(gradient.tolist(), best.abs_slopes.tolist(), strict=True)
+            if all(abs(total) <= ROUNDING / 10 * size for total, size in sums):
                 break
-            hessian = best._intercept_hessian()
+            hessian = best.intercept_hessian
             if not np.isfinite(hessian.sum() + gradient.sum()):
                 break
             if len(gradient) == 1:

@@ -98,7 +98,7 @@ def piece_rows(n_classes: int) -> int:
     return max(1, PIECE_MARGINS // n_classes)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class MultinomialProblem(Problem):
     """Labels are 0 to K - 1, and the weights are K vectors end to end."""
 

@@ -20,7 +20,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.row_terms import RowTerms, ScalarTerms
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Measurement:
     """The loss at one point, without the penalty."""
 
@@ -34,7 +34,7 @@ class Measurement:
     """How far `loss_value` may be off if it was not summed row by row."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Targets:
     """Weighted means over the rows that do not depend on the weights being fitted."""
 
@@ -56,7 +56,7 @@ class RowCounter:
     rows_read: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Problem:
     """Minimise mean loss + penalty over `size` weights: one for each column, then the intercept if any."""
 

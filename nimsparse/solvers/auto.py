@@ -25,7 +25,7 @@ CG_PASSES, MAX_CG_PASSES = 30, 300
 DUAL_STIFFNESS = 4
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Choice:
     solver: Solver
     reason: str

@@ -15,7 +15,7 @@ from nimsparse.objective.problem import Problem
 from nimsparse.solvers.costs import Shape
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Step:
     """A feasible iterate. The loop reads `w` before it resumes the solver, so the array may be reused."""
 

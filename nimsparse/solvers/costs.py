@@ -55,7 +55,7 @@ def row_sums(size: int, block: Block) -> Floats:
         return n_rows * np.array([1, *means])
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shape:
     """All that choosing a solver and planning its memory need to know. It holds no rows."""
 

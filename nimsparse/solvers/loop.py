@@ -54,7 +54,7 @@ class EpochLoop(ABC):
         return Stop.STALLED
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Observers:
     callback: Callable[[EpochRecord], object] | None = None
     """Sees a measurement of every epoch, at the price of a pass; returning True stops the fit."""
@@ -63,7 +63,7 @@ class Observers:
     checkpoint: Callable[[Step], object] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Outcome:
     check: Check
     epochs: float

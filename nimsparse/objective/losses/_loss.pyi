@@ -2,6 +2,9 @@ from nimsparse._utils.arrays import Floats
 
 class LossKernel:
     def evaluate(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]: ...
+    def weighted(
+        self, y: Floats, z: Floats, row_weights: Floats
+    ) -> tuple[Floats, Floats, Floats, float, Floats]: ...
     def gaps(self, y: Floats, z: Floats, loss_value: Floats, duals: Floats) -> Floats: ...
 
 class CallbackKernel(LossKernel):

@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from libc.math cimport fabs
+
+from nimsparse.native.vector cimport simd_dot, simd_sum
+
 
 cdef class LossKernel:
     """The subclasses in `_losses` give the formulas. Class labels are -1 and +1."""
@@ -27,6 +31,22 @@ cdef class LossKernel:
             with nogil:
                 self.derivatives(y.shape[0], &y[0], &z[0], &out[1, 0], &out[2, 0], &out[0, 0])
         return result[0], result[1], result[2]
+
+    def weighted(self, const double[::1] y, const double[:, ::1] z, const double[::1] row_weights):
+        """Each row's loss, and its weighted slope and curvature; then the sums of all three weighted, and of |slope|."""
+        cdef Py_ssize_t i, n = y.shape[0]
+        cdef double[:, ::1] out
+        if not n == z.shape[1] == row_weights.shape[0] > 0:
+            raise ValueError("labels, margins and row weights differ in length")
+        out = result = np.empty((4, n))
+        with nogil:
+            self.derivatives(n, &y[0], &z[0, 0], &out[1, 0], &out[2, 0], &out[0, 0])
+            for i in range(n):
+                out[1, i] *= row_weights[i]
+                out[2, i] *= row_weights[i]
+                out[3, i] = fabs(out[1, i])
+        return (result[0], result[1:2], result[2:3], simd_dot(n, &row_weights[0], &out[0, 0]),
+                np.array([simd_sum(n, &out[1, 0]), simd_sum(n, &out[2, 0]), simd_sum(n, &out[3, 0])]))
 
     def gaps(self, const double[::1] y, const double[::1] z, const double[::1] loss_value, double[::1] duals):
         """Each row's share of the duality gap; `duals` is made feasible in place."""

@@ -14,7 +14,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 TOUCHING = 1e-10
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Ball(Penalty):
     """Holds all the weights but the intercepts to |w| <= radius. Its box is everything."""
 
@@ -89,7 +89,7 @@ class Ball(Penalty):
         return part if part.is_intercept.all() else Ball.around(part, self.radius, self.norm)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class OffCentreBall(Penalty):
     """sum_j l1_j |w_j - kinks_j| in a ball. It offers only the proximal map, which is all FGM needs."""
 

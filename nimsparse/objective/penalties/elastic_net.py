@@ -9,7 +9,7 @@ from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.objective.penalties._penalty import PenaltyKernel
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Penalty:
     """sum_j l1_j |w_j| + l2_j w_j^2 / 2 on a box. Each array has an entry for each weight, intercepts too."""
 
@@ -88,7 +88,7 @@ class Penalty:
         return self.value(self.project(np.zeros(self.size)))
 
     @property
-    def thresholds(self) -> Floats | float:
+    def thresholds(self) -> Floats:
         """`l1`, or one number if all weights but the intercepts share it."""
         return self.l1
 

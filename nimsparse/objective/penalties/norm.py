@@ -44,7 +44,7 @@ class Norm(ABC):
         """The dual norm: the largest ``gradient . w`` with ``value(w) <= 1``."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class NormPenalty(Penalty):
     """l1 norm(w) + l2 |w|^2 / 2, with the same l1 and l2 for every feature and no bounds."""
 

@@ -1,6 +1,6 @@
 """The usual penalty: one l1 and one l2 for every column, and no bounds."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from nimsparse.objective.penalties import _uniform
 else:
     _uniform = load_kernel("nimsparse.objective.penalties._uniform")
+
+
+@cache
+def _unbounded(size: int) -> tuple[Floats, Floats]:
+    return np.full(size, -np.inf), np.full(size, np.inf)
 
 
 class UniformPenalty(Penalty):
@@ -60,12 +65,11 @@ class UniformPenalty(Penalty):
 
     @property
     def free_box(self) -> tuple[Floats, Floats]:  # type: ignore[override]
-        upper = np.full(len(self.free), np.inf)
-        return -upper, upper
+        return _unbounded(len(self.free))
 
     @property
-    def thresholds(self) -> Floats | float:
-        return self._strengths[0]
+    def thresholds(self) -> Floats:
+        return np.array(self._strengths[:1])
 
     def value(self, w: Floats) -> float:
         return self._sums.value(w)

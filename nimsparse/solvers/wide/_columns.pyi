@@ -1,9 +1,5 @@
 from nimsparse._utils.arrays import AnyArray, Floats, Integers
 
-def candidates(
-    gradient: Floats, w: Floats, thresholds: Floats, factor: float, always: Integers
-) -> Integers: ...
-
 class Coordinates:
     size: int
     n_entries: int

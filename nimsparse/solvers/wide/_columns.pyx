@@ -3,7 +3,6 @@
 
 import numpy as np
 
-from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from nimsparse.native._pool cimport Job, threads_for
@@ -23,31 +22,8 @@ from nimsparse.data.line cimport (
 
 
 cdef enum:
-    STRETCH = 64  # weights tested together, without a branch: most stretches hold no candidate
+    STRETCH = 64  # products kept on the stack
     DENSE_SPEED = 4  # dense entries in the time of a sparse one
-
-
-def candidates(const double[::1] gradient, const double[::1] w, const double[::1] thresholds, double factor,
-               const int64_t[::1] always):
-    """The weights in `always`, off zero, or with a gradient of `factor` times their threshold, which all may share."""
-    cdef int64_t j, start = 0, stop, hits, count = 0, forced = 0, size = w.shape[0]
-    cdef int64_t step = thresholds.shape[0] > 1
-    cdef double shared = factor * thresholds[0]
-    cdef int64_t[::1] found = np.empty(size + 1, np.int64)
-    if gradient.shape[0] != size or step and thresholds.shape[0] != size:
-        raise ValueError("the gradient or the thresholds do not suit the weights")
-    with nogil:
-        while start < size:
-            stop = min(start + <int64_t>STRETCH, size)
-            hits = step or (forced < always.shape[0] and always[forced] < stop)
-            for j in range(start, stop):
-                hits += (fabs(gradient[j]) >= shared) | (w[j] != 0)
-            for j in range(start, stop if hits else start):
-                hits = forced < always.shape[0] and always[forced] == j
-                found[count], forced = j, forced + hits
-                count += hits | (fabs(gradient[j]) >= factor * thresholds[step * j]) | (w[j] != 0)
-            start = stop
-    return np.array(found[:count])
 
 
 cdef inline double dot(const Line* column, const double* vector, const Line* following) noexcept nogil:

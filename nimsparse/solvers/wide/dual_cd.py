@@ -25,11 +25,12 @@ else:
     _softmax_ascent = load_kernel("nimsparse.solvers.wide._softmax_ascent")
 
 # Rows are shuffled in runs of about this many entries, which memory delivers at nearly its full speed.
-CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 512
+CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 128
 # The intercept acts as a column with this share of a row's squared norm, and a multiplier frees it of l2.
 INTERCEPT_SHARE = 0.03
-# Steps that are up to this share too short leave less noise in the weights, which saves an epoch on 20news.
-SHORTENING = 0.25
+# The factor on a row's norm in its step. Under a strong penalty short steps leave less noise in the weights, which
+# saves an epoch on 20news; under a weak one over-relaxation saves a quarter on criteo. Below 1/2 steps could diverge.
+SHORT_STEPS, LONG_STEPS = 1.25, 0.6
 # Newton-CG takes about this many passes on the problems that are hard for coordinate ascent.
 MAX_EPOCHS_LEFT = 200
 FIRST_VERDICT = 8
@@ -93,7 +94,8 @@ class _Run:
         if problem.fit_intercept:
             self.intercept_inv_l2 = INTERCEPT_SHARE * (costs.mean_squared_norm or 1.0) / self.l2
             self.copies[:, :, -1] = context.start[problem.penalty.intercepts]
-        scale = max(step_scale(n_threads), 1 + SHORTENING / max(costs.stiffness, SHORTENING))
+        scale = LONG_STEPS + (SHORT_STEPS - LONG_STEPS) / (1 + min(costs.stiffness, 1e3) ** 2)
+        scale = scale if n_threads == 1 else max(scale, step_scale(n_threads))
         state = self.loss.row_weights, rows, copies, 1 / self.l2, self.intercept_inv_l2, scale
         self.kernel = (
             DualAscent(block, problem.loss.kernel, *state)

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.wide._members import minimise_over_members
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.hessian import MIN_CURVATURE
 from nimsparse.subproblem.active_set import _active_set
@@ -32,7 +33,7 @@ class GramModel:
         self.damping = max(damping, SINGULAR_DAMPING)
         self.mean_curvatures = point.diagonal.sum(axis=1)
         self.members = np.zeros(0, np.int64)
-        self.matrix, self.scales, self.l2 = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self.matrix, self.scales, self.diagonal = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
         self.pairs = 0
         """Of sparse entries, summed so far."""
         self.places = store.cleared_places()
@@ -45,11 +46,13 @@ class GramModel:
     def _make_room(self, moving: Integers) -> None:
         kept = self.places[moving]
         kept, capacity = np.sort(kept[kept > 0]) - 1, int(GROWTH * len(moving)) + SPARE
-        old, self.matrix = self.matrix, np.empty((capacity, capacity))
-        self.matrix[: len(kept), : len(kept)] = old.take(kept, axis=0).take(kept, axis=1)
-        self.places[self.members] = 0
-        self.members, self.scales, self.l2 = self.members[kept], self.scales[kept], self.l2[kept]
-        self.places[self.members] = np.arange(1, len(kept) + 1)
+        old, self.matrix, count = self.matrix, np.empty((capacity, capacity)), len(kept)
+        self.matrix[:count, :count] = old.take(kept, axis=0).take(kept, axis=1)
+        self.places[self.members], diagonal = 0, self.diagonal[kept]
+        self.members, scales, self.scales = self.members[kept], self.scales[kept], np.empty(capacity)
+        self.places[self.members], self.scales[:count] = np.arange(1, count + 1), scales
+        self.diagonal = np.full(capacity, np.nan)
+        self.diagonal[:count] = diagonal
         self.method = _active_set.ActiveSet(capacity)
 
     def _admit(self, moving: Integers) -> None:
@@ -63,32 +66,20 @@ class GramModel:
         size = len(self.members)
         self.places[new] = np.arange(first + 1, size + 1)
         rows, pairs = store.hessian_rows(self.members, first, self.own, self.coupling)
-        self.pairs += pairs
         self.matrix[first:size, :size], self.matrix[:first, first:size] = rows, rows[:, :first].T
-        scales = rows.diagonal(first)
+        self.pairs, self.scales[first:size] = self.pairs + pairs, rows.diagonal(first)
         if self.damping > SINGULAR_DAMPING:
-            scales = np.maximum(scales, MIN_CURVATURE * self.mean_curvatures[new // store.size] * store.spread(new))
-        self.scales = np.concatenate([self.scales, scales])
-        self.l2 = np.concatenate([self.l2, np.full(len(new), np.nan)])
+            floors = MIN_CURVATURE * self.mean_curvatures[new // store.size] * store.spread(new)
+            np.maximum(self.scales[first:size], floors, out=self.scales[first:size])
 
-    def minimise(self, subset: Integers, moving: Mask, penalty: Penalty, w: Floats, gradient: Floats) -> Floats:
-        """Over the `moving` weights of `subset`, and any others of it that the matrix holds."""
-        self._admit(subset[moving])
-        places = self.places[subset]
-        held = places.nonzero()[0]
-        places, l2 = places[held] - 1, penalty.l2[held]
-        same_matrix = not (np.abs(self.l2[places] - l2) > 0).any()
-        self.l2[places] = l2
-        # Members outside the set are at zero, and bounds of zero keep them there.
-        terms = np.zeros((6, len(self.members)))
-        parts = penalty.l2, gradient + penalty.l2 * w, w, penalty.l1, penalty.lower, penalty.upper
-        terms[:, places] = np.array(parts)[:, held]
-        w_newton = w.copy()
+    def minimise(self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats) -> Floats:
+        """Over the weights `moving`, and any others of `subset` that the matrix holds."""
+        self._admit(moving)
+        members = self.method, self.matrix, self.places, self.scales[: len(self.members)]
         for _ in range(DAMPING_ATTEMPTS):
-            trial = terms.copy()
-            trial[0] += self.damping * self.scales + MIN_DAMPING
-            if self.method.minimise(self.matrix, *trial, 0.0, same_matrix):
-                w_newton[held] = trial[2, places]
-                break
+            damping = self.damping, MIN_DAMPING, self.diagonal
+            w_newton = minimise_over_members(*members, *damping, subset, penalty.kernel, w, gradient)
+            if w_newton is not None:
+                return w_newton
             self.damping *= DAMPING_GROWTH
-        return w_newton
+        return w

@@ -1,16 +1,16 @@
 """Proximal Newton steps on a working set. Each model is minimised by sweeps or exactly, whichever is cheaper."""
 
 import math
-from typing import Self
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context
+from nimsparse.solvers.wide._members import moving_weights
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
 from nimsparse.solvers.wide.forcing import Forcing
@@ -36,8 +36,8 @@ PATH_DAMPING = 1e-6
 
 class SubsetNewton:
     def __init__(self, problem: Problem, context: Context, store: ColumnStore) -> None:
-        self.store, self.gram = store, None
-        self.gram: GramModel | None
+        self.store = store
+        self.gram: GramModel | None = None
         self.spent = 0.0
         """On sweeps that fell short since the last Gram matrix, or on steps with it; in entries."""
         self._start(problem, context)
@@ -45,12 +45,11 @@ class SubsetNewton:
     def _start(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.forcing = problem, context, Forcing(problem.penalty)
 
-    def resumed(self, problem: Problem, context: Context) -> Self:
+    def resume(self, problem: Problem, context: Context) -> None:
         """For the next penalty of a path."""
         damping = self.forcing.damping
         self._start(problem, context)
         self.forcing.damping = min(self.forcing.damping, max(damping, PATH_DAMPING))
-        return self
 
     def _count(self, entries: float) -> None:
         self.problem.count_passes(entries / max(self.problem.rows.n_entries * self.problem.n_outputs, 1))
@@ -122,11 +121,8 @@ class SubsetNewton:
         self, subset: Integers, entries: int, point: MarginLoss, penalty: Penalty, w: Floats, gradient: Floats
     ) -> tuple[Floats, bool]:
         """Also says whether the model was the objective itself. Weights that rest at zero sit this step out."""
-        pulls = np.abs(gradient) - penalty.l1
-        if penalty.has_bounds:
-            pulls[np.where(gradient < 0, penalty.upper <= 0, penalty.lower >= 0)] = -1
-        moving, quadratic = (w != 0) | (pulls >= 0), self.problem.loss.quadratic
-        n_moving, n_held = int(np.count_nonzero(moving)), int(np.count_nonzero(w))
+        moving, pulls, n_held = moving_weights(penalty.kernel, w, gradient)
+        n_moving, quadratic = len(moving), self.problem.loss.quadratic
         if not n_moving:
             return w, False
         size, entries_each = min(n_moving, int((1 + INTAKE) * n_held) + MIN_INTAKE), entries / len(subset)
@@ -140,15 +136,13 @@ class SubsetNewton:
             self.gram = None
             return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
         if size < n_moving:
-            pulls[w != 0] = np.inf
-            moving = np.zeros(len(w), bool)
-            moving[np.argpartition(-pulls, size)[:size]] = True
+            moving = moving[np.argpartition(-pulls, size)[:size]]
         drift = 0.0 if quadratic or not self.gram else self.gram.drift(point)
         self.spent += SWEEPS_A_STEP * sweep
         if not self.gram or drift > MAX_DRIFT or (self.spent >= price and (drift > MIN_DRIFT or self._overdamped())):
             self.gram, self.spent = GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping), 0.0
             self.context.counts["gram matrices"] += 1
-        return self.gram.minimise(subset, moving, penalty, w, gradient), quadratic
+        return self.gram.minimise(subset, subset[moving], penalty, w, gradient), quadratic
 
     def _overdamped(self) -> bool:
         assert self.gram is not None
@@ -158,7 +152,7 @@ class SubsetNewton:
     def _descend(
         self,
         subset: Integers,
-        moving: Mask,
+        places: Integers,
         point: MarginLoss,
         penalty: Penalty,
         w: Floats,
@@ -166,7 +160,7 @@ class SubsetNewton:
         sweep: float,
         price: float,
     ) -> Floats:
-        places, w_newton, forcing = moving.nonzero()[0], w.copy(), self.forcing
+        w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
         model.settle(self.context.rng, forcing.accuracy, int(min(price / sweep + SWEEPS_SPARED, MAX_WORK)))

@@ -3,22 +3,29 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Integers
+from nimsparse.native.simd import load_kernel
 from nimsparse.objective.margins import LossByMargins, MarginLoss
-from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
-from nimsparse.solvers.wide.screening import Screen, screen
 from nimsparse.solvers.wide.subset_newton import SubsetNewton
+
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide import _screening
+else:
+    _screening = load_kernel("nimsparse.solvers.wide._screening")
 
 # While weights outside the set want to enter, Newton steps stop when the set's gap has shrunk by this factor.
 ROUND_ACCURACY = 0.05
 # After a check that fails, the next waits for a rough gap this many times smaller.
 BACK_OFF = 10
+NO_WEIGHTS = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,82 +59,80 @@ class WorkingSet(Solver):
         return BYTES_PER_ENTRY * shape.n_entries + 8 * (12 * shape.size + 16 * shape.n_outputs * shape.n_rows)
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        return _Run(problem, context).steps()
+        return _Run.of(problem, context).steps(problem, context)
 
 
 class _Run:
+    """Along a path it is carried on, with its columns, their Gram matrix and the last gradient."""
+
     def __init__(self, problem: Problem, context: Context) -> None:
-        self.problem, self.context, self.loss = problem, context, LossByMargins(problem)
-        self.w, self.margin = context.start.copy(), 1.0
-
-    def _begin(self) -> tuple[SubsetNewton, MarginLoss, Measurement]:
-        """Along a path, the columns, their Gram matrix and the last gradient come from the fit before."""
-        problem, context = self.problem, self.context
-        newton, w, point, measurement = context.carried.get(WorkingSet.name, 4 * [None])
-        if context.on_path and w is not None and np.array_equal(w, self.w):
-            point.rows = self.loss
-            return newton.resumed(problem, context), point, measurement
-        size = problem.size // problem.n_outputs
-        store = newton.store if newton else ColumnStore(self.loss.block, self.loss.row_weights, size, problem.n_outputs)
-        by_output = self.w.reshape(problem.n_outputs, -1)
-        if context.warm or (problem.penalty.has_bounds and by_output[:, : problem.rows.n_columns].any()):
-            point = self.loss.at(self.w)
+        rows, n_outputs, loss = problem.rows, problem.n_outputs, LossByMargins(problem)
+        self.store = ColumnStore(loss.block, loss.row_weights, problem.size // n_outputs, n_outputs)
+        self.screen = _screening.Screen(problem.size, rows.n_rows * n_outputs, self.store.rows is not None)
+        self.newton, self.w = SubsetNewton(problem, context, self.store), context.start.copy()
+        by_output = self.w.reshape(n_outputs, -1)
+        if context.warm or (problem.penalty.has_bounds and by_output[:, : rows.n_columns].any()):
+            self.point = loss.at(self.w)
         else:
-            levels = by_output[:, problem.rows.n_columns :].sum(axis=1)
-            point = MarginLoss(self.loss, np.repeat(levels[:, None], problem.rows.n_rows, axis=1))
-        measurement = point.measurement()
+            levels = by_output[:, rows.n_columns :].sum(axis=1)
+            self.point = MarginLoss(loss, np.repeat(levels[:, None], rows.n_rows, axis=1))
+        self.measurement = self.point.measurement()
         # A row without a slope is skipped by the gradient, and could hide a NaN from it.
-        if not (np.isfinite(measurement.gradient.sum()) and point.slopes.any(axis=0).all()):
+        if not (np.isfinite(self.measurement.gradient.sum()) and self.point.slopes.any(axis=0).all()):
             problem.require_finite_rows()
-        return SubsetNewton(problem, context, store), point, measurement
 
-    def steps(self) -> Iterator[Step]:
-        problem, context, w = self.problem, self.context, self.w
-        newton, point, measurement = self._begin()
-        subset, stage, settled, epoch = np.zeros(0, np.int64), math.inf, False, 0
-        while math.isfinite(point.loss_value + measurement.gradient.sum()):
-            gradient, stuck = measurement.gradient, newton.forcing.stall.idle > 0 and stage == 1
-            found = screen(problem, w, gradient, stage)
-            stage = found.stage
-            entering = not found.within(subset)
-            if stage == 1 and (stuck or (settled and not entering) or self._nearly_proven(found, point, gradient)):
-                check = context.stopping.assess_at_rounding(w, measurement, stuck)
-                context.carried[WorkingSet.name] = newton, check.w, point, measurement
+    @classmethod
+    def of(cls, problem: Problem, context: Context) -> "_Run":
+        run: _Run | None = context.carried.get(cls)
+        if run is None or not (context.on_path and (run.w == context.start).all()):
+            run = context.carried[cls] = cls(problem, context)
+        else:
+            run.point.rows.problem = problem
+            run.newton.resume(problem, context)
+        return run
+
+    def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
+        screen, forcing, w = self.screen, self.newton.forcing, self.w
+        subset, settled, epoch, margin = NO_WEIGHTS, False, 0, 1.0
+        screen.start(problem.penalty)
+        if not math.isfinite(self.point.loss_value + self.measurement.gradient.sum()):
+            return
+        while math.isfinite(self.point.loss_value):
+            screen.update(w, self.measurement.gradient)
+            last_stage, entering = screen.stage == 1, not screen.wanted_within(subset)
+            stuck = last_stage and forcing.stall.idle > 0
+            if stuck or (settled and not entering) or (last_stage and self._nearly_proven(problem, context, margin)):
+                check = context.stopping.assess_at_rounding(w, self.measurement, stuck)
                 yield Step(check.w, epoch, check)
-                self.margin *= BACK_OFF
+                margin *= BACK_OFF
             elif epoch:
                 yield Step(w, epoch)
-            if stage == 1 and newton.forcing.stall.exhausted and not entering:
+            if last_stage and forcing.stall.exhausted and not entering:
                 return
-            subset = self._stored(newton.store, found)
-            final = stage == 1 and found.complete and (context.on_path or not entering)
-            penalty = problem.penalty.restricted(subset)
-            w[subset], point, settled = newton.solve(
-                subset,
-                penalty if stage == 1 else penalty.scaled(stage),
-                w[subset],
-                point,
-                gradient[subset],
-                0.0 if final else ROUND_ACCURACY,
-                self.margin,
+            subset = self._stored()
+            final = last_stage and screen.n_wanted <= len(subset) and (context.on_path or not entering)
+            penalty = (problem.penalty if last_stage else problem.penalty.scaled(screen.stage)).restricted(subset)
+            start = w[subset], self.point, self.measurement.gradient[subset]
+            w[subset], self.point, settled = self.newton.solve(
+                subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin
             )
-            settled &= stage == 1
-            measurement, epoch = point.measurement(), epoch + 1
+            self.measurement, settled, epoch = self.point.measurement(), settled and last_stage, epoch + 1
 
-    def _nearly_proven(self, found: Screen, point: MarginLoss, gradient: Floats) -> bool:
+    def _nearly_proven(self, problem: Problem, context: Context, margin: float) -> bool:
         """Whether the gap may be small enough, although some weights would still enter."""
-        if found.excess > 1 + math.sqrt(self.context.stopping.tol) and not self.problem.penalty.has_l2:
+        if self.screen.excess > 1 + math.sqrt(context.stopping.tol) and not problem.penalty.has_l2:
             return False
-        w, penalty = self.w[found.wanted], self.problem.penalty.restricted(found.wanted)
-        gap, objective = penalty.rough_gap(w, point.loss_value, gradient[found.wanted])
-        return gap * self.margin <= self.context.stopping.target(objective)
+        wanted = self.screen.wanted()
+        point = self.w[wanted], self.point.loss_value, self.measurement.gradient[wanted]
+        gap, objective = problem.penalty.restricted(wanted).rough_gap(*point)
+        return gap * margin <= context.stopping.target(objective)
 
-    @staticmethod
-    def _stored(store: ColumnStore, found: Screen) -> Integers:
+    def _stored(self) -> Integers:
         """Candidates that only come near are not worth a pass over sparse rows to copy their columns."""
+        store, chosen = self.store, self.screen.chosen()
         if store.rows is None:
-            store.add(found.chosen)
-            return found.chosen
-        if not store.holds(found.wanted).all():
-            store.add(found.likely)
-        return found.chosen[store.holds(found.chosen)]
+            store.add(chosen)
+            return chosen
+        if not store.holds(self.screen.wanted()).all():
+            store.add(np.union1d(chosen, self.screen.likely()))
+        return chosen[store.holds(chosen)]
