@@ -18,7 +18,9 @@ def require_number(
     name: str, value: Any, least: float = 0, most: float = np.inf, *, above: bool = False, whole: bool = False
 ) -> None:
     """A finite number from `least` (or with `above`, beyond it) to `most`."""
-    kinds = (int, numbers.Integral) if whole else (float, int, numbers.Real)  # abstract types are slow to test
+    kinds = (
+        (int, numbers.Integral) if whole else (float, int, numbers.Real)
+    )  # abstract types are slow to test
     valid = isinstance(value, kinds) and not isinstance(value, bool)
     if not (valid and least <= value <= most and abs(value) < np.inf and not (above and value == least)):
         limits = f"{'above' if above else 'of at least'} {least:g}"

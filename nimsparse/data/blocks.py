@@ -129,7 +129,10 @@ class Block:
         """X w"""
         if self.column_view is None or not self.n_columns <= len(w) <= self.n_columns + 1:
             return _products.product(self.view, w)
-        return _products.transposed(self.column_view, w[: self.n_columns], self.n_rows) + w[self.n_columns :].sum()
+        return (
+            _products.transposed(self.column_view, w[: self.n_columns], self.n_rows)
+            + w[self.n_columns :].sum()
+        )
 
     def margins(self, w: Floats) -> Floats:
         """X w + offset; 0 for a row of weight 0, which must not overflow a loss."""
@@ -144,7 +147,9 @@ class Block:
         """X' factors"""
         if self.column_view is None or len(factors) != self.n_rows:
             return _products.transposed(self.view, factors, size)
-        return np.concatenate([_products.product(self.column_view, factors), factors.sum(keepdims=True)])[:size]
+        return np.concatenate([_products.product(self.column_view, factors), factors.sum(keepdims=True)])[
+            :size
+        ]
 
     def column_sizes(self, factors: Floats, size: int, *, squared: bool) -> Floats:
         """|X|' factors, or with `squared` the diagonal of X' diag(factors) X."""

@@ -34,12 +34,13 @@ def _shift_targets(level: float, block: Block) -> Block:
     return block.with_targets((difference - level) + lost, block.sample_weight).with_offset(None)
 
 
-def remove_level(rows: RowSource, residual_loss: bool, fit_intercept: bool) -> tuple[RowSource, float]:
+def remove_level(
+    rows: RowSource, sample: Block, residual_loss: bool, fit_intercept: bool
+) -> tuple[RowSource, float]:
     """Rows of the same problem, and what to add to the intercept that fits them.
 
     A `residual_loss` depends only on the target less the margin, so its offsets go into the targets.
     """
-    sample = rows.sample()
     if residual_loss:
         level = _level(_shift_targets(0.0, sample).y, sample.sample_weight) if fit_intercept else 0.0
         return rows.map(partial(_shift_targets, level)) if level or sample.offset is not None else rows, level

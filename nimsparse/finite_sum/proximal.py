@@ -20,7 +20,7 @@ PROJECTING_STEP = 1e-100
 LONG_STEPS = (1.0, 1e3, 1e6)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ProximalMap(Penalty):
     user_value: Callable[[Floats], Any]
     user_prox: Callable[[Floats, float], Any]

@@ -26,7 +26,7 @@ PROBE_LENGTHS = (1e-4, 1e-1)
 BELOW_TANGENT = 1e-10
 
 
-@dataclass(frozen=True)
+@dataclass
 class ComponentCheck(Check):
     point: Evaluation
     test: str

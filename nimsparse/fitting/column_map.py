@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.data.blocks import Block
 from nimsparse.data.columns import centre, far_off_levels, widen
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
@@ -98,7 +99,7 @@ class FeaturePenalty:
 class ColumnMap(FeaturePenalty):
     """Solvers see only the columns in use, with far-off ones, the targets and the offsets centred."""
 
-    def __init__(self, rows: RowSource, options: FitOptions) -> None:
+    def __init__(self, rows: RowSource, options: FitOptions, probed: Block | None = None) -> None:
         super().__init__(options, rows.features.width)
         self.columns = rows.features.columns
         if self.columns is not None and (away_from_zero := (self.lower > 0) | (self.upper < 0)).any():
@@ -106,10 +107,12 @@ class ColumnMap(FeaturePenalty):
             forced = np.flatnonzero(np.broadcast_to(away_from_zero, self.n_features))
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
+            probed = probed and widen(len(self.columns), probed)
+        probed = probed or rows.sample()
         rows, self.base_intercept = remove_level(
-            rows, loss_named(options.loss).quadratic, options.fit_intercept
+            rows, probed, loss_named(options.loss).quadratic, options.fit_intercept
         )
-        self.levels = far_off_levels(rows.sample()) if options.fit_intercept else None
+        self.levels = far_off_levels(probed) if options.fit_intercept else None
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns
         self.size = rows.n_columns + bool(options.fit_intercept)

@@ -18,6 +18,7 @@ from nimsparse.convergence.polish import least_squares_answer, to_full_precision
 from nimsparse.convergence.separation import Separation, can_separate, complete_separation, find_separation
 from nimsparse.convergence.stopping import StoppingTest
 from nimsparse.data import labels
+from nimsparse.data.blocks import Block
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, option, warn
 from nimsparse.fitting.column_map import ColumnMap
@@ -54,15 +55,20 @@ class FitProblem:
 
     along_path = False
 
-    def __init__(self, rows: RowSource, options: FitOptions, coding: Coding | None = None) -> None:
-        """`coding` turns the rows' float labels back into the user's, as `labels.encode` returned it."""
+    def __init__(
+        self, rows: RowSource, options: FitOptions, coding: Coding | None = None, probed: Block | None = None
+    ) -> None:
+        """`coding` turns the rows' float labels back into the user's, as `labels.encode` returned it.
+
+        Fits with the same `probed` rows centre their columns and targets alike.
+        """
         self.options, self.loss = options, loss_named(options.loss)
-        self.column_map = ColumnMap(rows, options)
+        self.column_map = ColumnMap(rows, options, probed)
         self.rows = self.column_map.rows
         self._has_offset = rows.sample().offset is not None
         self.classes: AnyArray | None = None
         self.multi_class: str | None = None
-        self._carried: dict[object, Any] = {}
+        self.carried: dict[object, Any] = {}
         self._last_fit: tuple[Model, Floats] | None = None
         self._last_choice: tuple[Choice, float, float] | None = None
         self._separations: dict[tuple[int, int], Separation | None] = {}
@@ -199,9 +205,17 @@ class FitProblem:
             choice, stopping = self._choice_for(problem, l1, l2), StoppingTest(problem, options.tol)
             start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
             # Row state for every class at once would multiply the memory.
-            carried = {} if self.multi_class == "ovr" else self._carried
+            carried = {} if self.multi_class == "ovr" else self.carried
             context = Context(
-                start, warm is not None, stopping, options.seed, on_path, carried, counts, successors, self.along_path
+                start,
+                warm is not None,
+                stopping,
+                options.seed,
+                on_path,
+                carried,
+                counts,
+                successors,
+                self.along_path,
             )
             observers = loop.Observers(
                 options.callback, options.progress, checkpoint and partial(save, place)
@@ -302,10 +316,14 @@ def _report(
 ) -> Report:
     """For one-vs-rest the objective, the gap and the history are sums over the classes."""
     histories = [outcome.history for outcome in outcomes if outcome.history]
-    history = histories[0] if len(histories) == 1 else [
-        _summed([records[min(k, len(records) - 1)] for records in histories])
-        for k in range(max(map(len, histories), default=0))
-    ]
+    history = (
+        histories[0]
+        if len(histories) == 1
+        else [
+            _summed([records[min(k, len(records) - 1)] for records in histories])
+            for k in range(max(map(len, histories), default=0))
+        ]
+    )
     names = list(dict.fromkeys([choice.solver.name, *successors]))
     handed_over = "".join(f"; {slow} proved slow, so {then} took over" for slow, then in pairwise(names))
     return Report(

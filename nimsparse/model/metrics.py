@@ -1,8 +1,9 @@
 """How well a model predicts held-out rows."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from nimsparse.model.fields import loss_of
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.losses.registry import loss_named
+from nimsparse.objective.row_terms import products
+
+# A pass over tall rows scores this many models in about the time of three.
+MODELS_A_PASS = 16
 
 
 @dataclass(frozen=True)
@@ -108,13 +113,25 @@ def score_for(name: str | None, loss: str) -> Score:
     return SCORES[name]
 
 
-def held_out_score(score: Score, model: Model, rows: Block) -> float:
-    """The model's columns are the block's. A score that overflows is infinite."""
-    vectors = np.column_stack([np.atleast_2d(model.weights), np.atleast_1d(model.intercept)])
-    margins = np.column_stack([rows.margins(np.ascontiguousarray(vector)) for vector in vectors])
-    with np.errstate(over="ignore", invalid="ignore"):
-        value = score.measure(model, margins if model.multi_class else margins[:, 0], rows)
-    return np.inf if np.isnan(value) else value
+def held_out_scores(score: Score, models: Iterable[Model], rows: Block) -> Iterator[float]:
+    """The models' columns are the block's. A score that overflows is infinite."""
+    models, together = (
+        iter(models),
+        min(MODELS_A_PASS, 1 + rows.n_entries // (8 * MODELS_A_PASS * rows.n_columns)),
+    )
+    while group := list(islice(models, together)):
+        vectors = np.vstack(
+            [np.c_[np.atleast_2d(model.weights), np.atleast_1d(model.intercept)] for model in group]
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            margins = products(rows, vectors) + (0.0 if rows.offset is None else rows.offset)
+            if rows.sample_weight is not None:
+                margins[:, rows.sample_weight == 0] = 0
+            parts = zip(group, np.split(margins, len(group)), strict=True)
+            values = [
+                score.measure(model, part.T if model.multi_class else part[0], rows) for model, part in parts
+            ]
+        yield from (np.inf if np.isnan(value) else value for value in values)
 
 
 class RunningMetrics:

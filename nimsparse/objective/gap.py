@@ -65,7 +65,9 @@ def duality_gap(
     balanced = np.zeros(len(summed))
     if beyond_intercepts:
         balanced = penalty.balanced(w if w_newton is None else w_newton, Xt_dual, summed)
-    changes, feasible = settle(Xt_dual, summed, dual.abs_sums, balanced, penalty.free, *penalty.free_box, ROUNDING)
+    changes, feasible = settle(
+        Xt_dual, summed, dual.abs_sums, balanced, penalty.free, *penalty.free_box, ROUNDING
+    )
     # An intercept is within about sqrt(loss_value) of its best value, which bounds the price of its remainder.
     allowance, remainder = changes * loss_value, None
     if beyond_intercepts and (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any():

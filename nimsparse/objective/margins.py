@@ -26,8 +26,8 @@ class MarginLoss:
         self.margins = margins if block.sample_weight is None else margins * (block.sample_weight > 0)
         self.coupling: Floats | None = None
         if len(products) == 1:
-            self._row_losses, self.slopes, self.own, self.loss_value, sums = rows.problem.loss.kernel.weighted(
-                block.y, self.margins, row_weights
+            self._row_losses, self.slopes, self.own, self.loss_value, sums = (
+                rows.problem.loss.kernel.weighted(block.y, self.margins, row_weights)
             )
             self.slope_sums, self.intercept_hessian, self.abs_slopes = sums[:1], sums[None, 1:2], sums[2:]
         else:
@@ -70,9 +70,7 @@ class MarginLoss:
         problem = self.rows.problem
         problem.count_passes()
         gradient = transposed(self.rows.block, self.slopes, problem.size // problem.n_outputs)
-        return Measurement(
-            self.loss_value, gradient, self.abs_slopes, self.intercept_hessian
-        )
+        return Measurement(self.loss_value, gradient, self.abs_slopes, self.intercept_hessian)
 
     def with_best_intercept(self) -> tuple["MarginLoss", Floats]:
         """Newton steps on the intercepts alone, and their sum. They make the slopes a feasible dual point."""
@@ -100,6 +98,7 @@ class MarginLoss:
         problem, block, row_weights = self.rows.problem, self.rows.block, self.rows.row_weights
         values = values.copy()
         problem.count_passes()
+        problem.loss.kernel.gaps(block.y, self.margins[0], self._row_losses, values)
         if problem.fit_intercept and self.own.any():
             # Shrinking one side's values towards 0 keeps them in the conjugate's domain.
             surplus = float(row_weights @ values)

@@ -53,7 +53,9 @@ class Softmax(RowTerms):
 
     def _evaluate(self, margins: Floats) -> None:
         self.margins = margins
-        self.probabilities, self.slopes, self.log_total, self.loss_value = _softmax.evaluate(self.block.y, margins)
+        self.probabilities, self.slopes, self.log_total, self.loss_value = _softmax.evaluate(
+            self.block.y, margins
+        )
 
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:
         return curve(self.probabilities[:, rows], moves)

@@ -168,6 +168,12 @@ class Problem:
         """
         return Dual.from_sums(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
 
+    def dual_of(self, w: Floats, values: Floats) -> Dual:
+        """For rows in memory: the dual point nearest to these (outputs, rows) values."""
+        self.count_passes()
+        terms = self._new_terms()(self.rows.sample(), w)
+        return Dual.from_sums(*terms.dual(values.copy(), not self.penalty.holds_every_column))
+
     def without_escaping_rows(self, w: Floats, step: Floats) -> Self | None:
         """The problem less the rows whose loss `step` drives towards 0; None if there are none."""
         if self.loss.quadratic or not self.sum_at(w, "count_escaping", step):

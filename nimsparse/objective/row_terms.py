@@ -26,7 +26,9 @@ def _together(block: Block, n_outputs: int) -> bool:
 def products(block: Block, vectors: Floats) -> Floats:
     if _together(block, len(vectors)):
         return outputs.products(block, vectors)
-    return block.product(vectors[0])[None] if len(vectors) == 1 else np.array(list(map(block.product, vectors)))
+    return (
+        block.product(vectors[0])[None] if len(vectors) == 1 else np.array(list(map(block.product, vectors)))
+    )
 
 
 def transposed(block: Block, factors: Floats, size: int) -> Floats:

@@ -15,13 +15,14 @@ from nimsparse.data.sources import MemoryRows
 from nimsparse.errors import DataError
 from nimsparse.fitting.arrays import memory_rows
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
-from nimsparse.fitting.options import PathKeywords, with_fit_options
+from nimsparse.fitting.options import FitOptions, PathKeywords, with_fit_options
 from nimsparse.model.linear import Model
-from nimsparse.model.metrics import SCORES, held_out_score, score_for
+from nimsparse.model.metrics import SCORES, held_out_scores, score_for
 from nimsparse.selection import plot
 from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
 from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
+from nimsparse.solvers.nim.moments import Moments
 
 RULES = ("best", "1se")
 
@@ -184,6 +185,24 @@ def _require_every_class(fit_problem: FitProblem, block: Block, splits: list[Spl
             raise DataError(f"fold {index} has no row of the class {label!r} to train on")
 
 
+def _by_subtraction(
+    whole: Moments, rows: MemoryRows, train: Integers, options: FitOptions
+) -> PathProblem | None:
+    """A least-squares fold whose moments are the whole's less the other rows', so its own are never read or copied."""
+    block, weights = rows.block, rows.block.row_weights(1.0)
+    uses = np.bincount(train, minlength=block.n_rows)
+    others = np.flatnonzero((uses == 0) & (weights > 0))
+    fraction = weights[others].sum() / weights.sum()
+    if uses.max() > 1 or not 0 < fraction <= 0.5:
+        return None
+    fold, rest = (
+        PathProblem(MemoryRows(part, rows.features), options, probed=block)
+        for part in (block.with_targets(block.y, weights * uses), block.take(others))
+    )
+    fold.carried[Moments] = whole.without(Moments.of(next(rest.problems(0.0, 1.0))), fraction)
+    return fold
+
+
 def _on_columns(model: Model, columns: Integers | None) -> Model:
     """Without the unused columns that bounds gave a weight."""
     if columns is None or model.columns is None or len(columns) == len(model.columns):
@@ -268,16 +287,15 @@ def cross_validate(
                 yield model
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
-            training = MemoryRows(block.take(train), rows.features)
-            fold = PathProblem(training, replace(settings, class_weight=None, covariance=False))
-            held_out, models = block.take(test), fits(fold, None, index + 1)
-            return [
-                held_out_score(scorer, _on_columns(model, rows.features.columns), held_out)
-                for model in models
-            ]
+            fold_options = replace(settings, class_weight=None, covariance=False)
+            fold = None if moments is None else _by_subtraction(moments, rows, train, fold_options)
+            fold = fold or PathProblem(MemoryRows(block.take(train), rows.features), fold_options)
+            models = (_on_columns(model, rows.features.columns) for model in fits(fold, None, index + 1))
+            return list(held_out_scores(scorer, models, block.take(test)))
 
         # The whole data goes first, so that a fault in it is named by the user's own row number.
         path = PenaltyPath(values, l1_ratio, list(fits(fit_problem, start, 0)))
+        moments = fit_problem.carried.get(Moments)
         del fit_problem
         scores = np.array([fold_scores(index, *split) for index, split in enumerate(splits)])
     warn_once(trouble, values, converged)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from nimsparse.solvers.first_order.sig import SVRG as SVRG
     from nimsparse.solvers.first_order.sig_m import SIGM as SIGM
     from nimsparse.solvers.first_order.sig_m import Katyusha as Katyusha
+    from nimsparse.solvers.interior.solver import InteriorPoint as InteriorPoint
     from nimsparse.solvers.nim.solver import NIM as NIM
     from nimsparse.solvers.nim.solver import Newton as Newton
     from nimsparse.solvers.wide.dual_cd import DualCD as DualCD

@@ -8,6 +8,7 @@ from nimsparse.native.machine import SMALL_BYTES, available_memory, format_bytes
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
+from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_among_rows
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
 
@@ -17,6 +18,8 @@ ALWAYS_DENSE = 200
 LEFT_FREE = 0.5
 # No wide fit is expected to take more passes than this, so a dearer NIM is neither run nor kept ready.
 MAX_FALLBACK_PASSES = 3000
+# Weak penalties on raw counts can take many more, and only the interior-point method ends those.
+MAX_RESCUE_PASSES = 1e5
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 1.5
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -64,24 +67,46 @@ def _nim_passes(shape: Shape) -> float:
     return NIM_PASSES + (NIM_HESSIANS * hessian + solves * shape.solve_cycles) / shape.pass_cycles
 
 
+def _rescuer(shape: Shape) -> tuple[Solver, float] | None:
+    """The interior-point method and its price in passes, if it is within reach."""
+    solver = InteriorPoint()
+    if solver.refusal(shape) or (passes := fit_cycles(shape) / shape.pass_cycles) > MAX_RESCUE_PASSES:
+        return None
+    return (solver, passes) if _fits(solver, shape, LEFT_FREE) else None
+
+
+def _rescued(choice: Choice, rescuer: tuple[Solver, float] | None) -> Choice:
+    """The same first solver, with the interior-point method behind it."""
+    if rescuer is None:
+        return choice
+    return Choice(Fallback(first=choice.solver, second=rescuer[0], passes=rescuer[1]), choice.reason)
+
+
 def automatic(shape: Shape) -> Choice:
     dense, weights = DEFAULTS, f"{shape.size:,} weights"
     narrow = Choice(dense, f"{weights} are few enough for a dense Hessian")
     if not shape.penalty.compiled or (shape.size <= ALWAYS_DENSE and _fits(dense, shape)):
-        return narrow
-    (solver, merit), passes = _wide_choice(shape), _nim_passes(shape)
-    if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
-        return Choice(
-            solver, f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
-        )
-    # A wrong guess costs at most about a factor of 2, since NIM takes over once its price has been spent.
+        # Newton steps cannot see the kinks ahead of them.
+        return _rescued(narrow, _rescuer(shape) if shape.loss.squares_shortfall else None)
+    (solver, merit), passes, rescuer = _wide_choice(shape), _nim_passes(shape), _rescuer(shape)
+    # A wrong guess costs at most about a factor of 2, since an exact method takes over once its price is spent.
     expected = min(CG_PASSES * math.sqrt(1 + shape.stiffness), MAX_CG_PASSES)
+    if rescuer and shape.penalty.smooth and rescuer[1] <= min(passes, expected) and works_among_rows(shape):
+        return Choice(
+            Fallback(first=rescuer[0], second=solver, passes=math.inf),
+            f"{shape.n_rows:,} rows are few enough for exact steps among them",
+        )
+    if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
+        reason = f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
+        return _rescued(Choice(solver, reason), rescuer)
     # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
     hard = not shape.penalty.smooth or shape.packs_rows
     if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
-        return narrow
-    fallback = Fallback(first=solver, second=dense, passes=passes)
-    return Choice(fallback, f"a dense Hessian of {weights} would be slow, and {merit}")
+        return _rescued(narrow, rescuer)
+    reason = f"a dense Hessian of {weights} would be slow, and {merit}"
+    if rescuer and rescuer[1] <= passes:
+        return _rescued(Choice(solver, reason), rescuer)
+    return _rescued(Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
 
 
 def _advice(shape: Shape, refused: Solver) -> str:

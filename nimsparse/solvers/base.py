@@ -45,6 +45,8 @@ class Context:
     """The solvers that took over from the first, in turn."""
     along_path: bool = False
     """Whether fits at other penalties are to follow."""
+    out_of_time: Callable[[], bool] = bool
+    """Whether another solver is waiting to take over, so that a long epoch should end."""
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -56,7 +58,10 @@ class Context:
 
 
 def continued(
-    steps: Iterable[Step], then: Callable[[Problem, Context], Iterator[Step]], problem: Problem, context: Context
+    steps: Iterable[Step],
+    then: Callable[[Problem, Context], Iterator[Step]],
+    problem: Problem,
+    context: Context,
 ) -> Iterator[Step]:
     """The steps, and if the fit outlasts them, those of `then` from the better of their end and their start."""
     last = None

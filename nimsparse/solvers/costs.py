@@ -46,7 +46,10 @@ def row_sums(size: int, block: Block) -> Floats:
     by_norms, by_lengths = -(-n_rows // SAMPLED_NORMS), -(-n_rows // SAMPLED_LENGTHS)
     with np.errstate(over="ignore", invalid="ignore"):
         if block.is_dense:
-            rows, lengths = X[:: max(by_norms, min(n_rows // 4, X.size // SAMPLED_ENTRIES))], float(block.n_columns)
+            rows, lengths = (
+                X[:: max(by_norms, min(n_rows // 4, X.size // SAMPLED_ENTRIES))],
+                float(block.n_columns),
+            )
             squared_norm = np.einsum("ij,ij->", rows, rows, dtype=np.float64) / len(rows)
         else:
             lengths = np.subtract(X.indptr[1::by_lengths], X.indptr[:-1:by_lengths], dtype=np.float64)
@@ -129,7 +132,11 @@ class Shape:
         rows = self.gradient_cycles
         if self.n_outputs > 1:
             # One trip to memory serves all the outputs.
-            entry = DENSE_OUTPUT_CYCLES if self.n_entries == self.n_rows * self.n_columns else SPARSE_OUTPUT_CYCLES
+            entry = (
+                DENSE_OUTPUT_CYCLES
+                if self.n_entries == self.n_rows * self.n_columns
+                else SPARSE_OUTPUT_CYCLES
+            )
             rows = self.n_outputs * (ROW_CYCLES / 4 * self.n_rows + entry * self.n_entries)
         return rows + PASS_CYCLES + NUMBER_CYCLES * self.size + fetching
 

@@ -15,6 +15,7 @@ HOMES = {
     "newton-cg": ("wide.newton_cg", "NewtonCG"),
     "dual-cd": ("wide.dual_cd", "DualCD"),
     "working-set": ("wide.working_set", "WorkingSet"),
+    "interior-point": ("interior.solver", "InteriorPoint"),
     "sag": ("first_order.sag", "SAG"),
     "saga": ("first_order.sag", "SAGA"),
     "iag": ("first_order.sag", "IAG"),

@@ -25,7 +25,9 @@ class ActiveSet(InnerSolver):
     def attempt(self, quadratic: Quadratic, accuracy: float, tolerance: float) -> Floats:
         penalty, w = self.penalty, quadratic.centre.copy()
         model = quadratic.hessian, penalty.l2 + quadratic.damping, quadratic.gradient + penalty.l2 * w, w
-        definite = self.method.minimise(*model, penalty.l1, penalty.lower, penalty.upper, SWEEP_SHARE * accuracy, False)
+        definite = self.method.minimise(
+            *model, penalty.l1, penalty.lower, penalty.upper, SWEEP_SHARE * accuracy, False
+        )
         self.iterations = self.method.iterations
         if not definite:
             raise NotDefinite

@@ -33,6 +33,8 @@ class Loss:
         Whether it has a second derivative almost everywhere. Every present solver needs that.
     quadratic : bool
         Whether it is (y - z)^2 / 2.
+    squares_shortfall : bool
+        Whether it is max(0, 1 - y z)^2, whose kink an interior-point method can remove.
     max_curvature : float
         The largest second derivative.
     curvature_floor : float
@@ -62,6 +64,7 @@ class Loss:
     has_probabilities: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
+    squares_shortfall: ClassVar[bool] = False
     max_curvature: ClassVar[float] = math.inf
     curvature_floor: ClassVar[float] = 0.0
     attains_minimum: ClassVar[bool] = True

@@ -29,7 +29,7 @@ class Logistic(Loss):
 class SquaredHinge(Loss):
     name, kernel = "squared_hinge", _losses.SquaredHinge()
     classifies, is_likelihood = True, False
-    max_curvature = 2.0
+    squares_shortfall, max_curvature = True, 2.0
     default_score = "accuracy"
 
 

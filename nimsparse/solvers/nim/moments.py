@@ -35,7 +35,9 @@ class Moments:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        visit = PartitionVisit(problem.loss, np.zeros(problem.size), problem.total_weight, False, 0.0, 1, {0: None})
+        visit = PartitionVisit(
+            problem.loss, np.zeros(problem.size), problem.total_weight, False, 0.0, 1, {0: None}
+        )
         sums, triangle = problem.rows.reduce(visit)
         problem.count_passes()
         at_zero, hessian = measured(problem, sums, False)[0], from_triangle(triangle, problem.size)
@@ -85,7 +87,10 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
     gradient, fit_intercept = moments.measure(w).gradient, problem.fit_intercept
     for epoch in range(1, MAX_SOLVES + 1):
         context.counts["solves"] += 1
-        if not (math.isfinite(gradient.sum() + moments.roots.sum()) and solver.advance(problem.penalty, w, gradient)):
+        if not (
+            math.isfinite(gradient.sum() + moments.roots.sum())
+            and solver.advance(problem.penalty, w, gradient)
+        ):
             return
         if fit_intercept:
             # Undo the damping's pull on the intercept, which a dual point must balance exactly.

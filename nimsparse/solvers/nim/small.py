@@ -30,7 +30,9 @@ def _new_steps(problem: Problem, context: Context) -> _nim.NewtonSteps:
     gram = Gram(rows.n_columns, size, hessian_threads(size, rows.n_entries // 2))
     rule = loss.curvature_floor, FADE_FROM, DEFAULT_LAG, DAMPING, MIN_DAMPING
     inner = _active_set.ActiveSet(size)
-    return _nim.NewtonSteps(rows.sample(), loss.kernel, context.start, problem.total_weight, gram, inner, *rule)
+    return _nim.NewtonSteps(
+        rows.sample(), loss.kernel, context.start, problem.total_weight, gram, inner, *rule
+    )
 
 
 def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
@@ -47,7 +49,9 @@ def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
         problem.count_passes()
         if close or (context.warm and not (epoch or context.on_path)):
             measurement, dual = measured(problem, sums, close)
-            yield Step(steps.point, epoch, stopping.assess(steps.point, measurement, [dual] if dual else [], False))
+            yield Step(
+                steps.point, epoch, stopping.assess(steps.point, measurement, [dual] if dual else [], False)
+            )
             checks += close
         elif epoch:
             yield Step(steps.point, epoch)

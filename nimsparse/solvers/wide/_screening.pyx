@@ -26,10 +26,10 @@ cdef class Screen:
     """A weight's pull is its gradient over its l1, and infinite unless it rests at zero."""
 
     cdef readonly double stage, excess
-    cdef readonly int64_t n_wanted
+    cdef readonly int64_t n_wanted, n_held
     cdef int64_t[::1] weights
     cdef double[::1] pulls
-    cdef int64_t size, count, n_held, room
+    cdef int64_t size, count, room
     cdef bint sparse, bounded
     cdef int64_t n_margins
     cdef const double[::1] thresholds, lower, upper
@@ -39,14 +39,14 @@ cdef class Screen:
         self.weights, self.pulls = np.empty(size + 1, np.int64), np.empty(size + 1)
         self.size, self.n_margins, self.sparse = size, n_margins, sparse
 
-    def start(self, penalty):
-        """Begin a fit under this penalty."""
+    def start(self, penalty, bint by_stages):
+        """Begin a fit under this penalty. Without `by_stages` every `stage` is 1."""
         self.thresholds, self.free, self.bounded = penalty.thresholds, penalty.free, penalty.has_bounds
         if self.bounded:
             self.lower, self.upper = penalty.lower, penalty.upper
         if penalty.size != self.size:
             raise ValueError("the penalty does not suit the weights")
-        self.stage = INFINITY
+        self.stage = INFINITY if by_stages else 1.0
 
     cdef void gather(self, const double* w, const double* gradient, double reach) noexcept nogil:
         cdef int64_t j, start = 0, stop, hits, forced = 0, step = self.thresholds.shape[0] > 1
@@ -125,8 +125,8 @@ cdef class Screen:
         """The weights that are not zero, or would leave it."""
         return self.strongest(self.stage, self.size)
 
-    def chosen(self):
-        return self.strongest(NEAR * self.stage, self.room)
+    def chosen(self, int64_t most):
+        return self.strongest(NEAR * self.stage, min(self.room, most))
 
     def likely(self):
         """`chosen`, and the weights that may follow."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data._rows import Gram
-from nimsparse.data.blocks import Block
 from nimsparse.native._pool import threads_for
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.problem import Problem

@@ -14,9 +14,10 @@ from nimsparse.solvers.wide._transposition import Transposition
 from nimsparse.solvers.wide.hessian import MIN_SPREAD
 
 if TYPE_CHECKING:
-    from nimsparse.solvers.wide import _columns
+    from nimsparse.solvers.wide import _columns, _screening
 else:
     _columns = load_kernel("nimsparse.solvers.wide._columns")
+    _screening = load_kernel("nimsparse.solvers.wide._screening")
 
 # A stored column's row numbers and values, and its entries in the Gram matrix's rows.
 BYTES_PER_ENTRY = 12 + 8
@@ -103,7 +104,9 @@ class ColumnStore:
             self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
         return self.spreads[columns]
 
-    def _dense_hessian_rows(self, members: Integers, first: int, own: Floats, coupling: Floats | None) -> Floats:
+    def _dense_hessian_rows(
+        self, members: Integers, first: int, own: Floats, coupling: Floats | None
+    ) -> Floats:
         values = self._dense_columns()[self.starts[self._columns_of(members)] // self.n_rows]
         if coupling is None and not first:
             values *= np.sqrt(own)
@@ -127,7 +130,9 @@ class ColumnStore:
         columns = self.rows, self.values
         if not np.array_equal(self._members, members[:first]):
             self._sparse_gram.clear()
-            self._sparse_gram.append(*columns, self.starts[members[:first]], self.counts[members[:first]], 0, None)
+            self._sparse_gram.append(
+                *columns, self.starts[members[:first]], self.counts[members[:first]], 0, None
+            )
         self._members, new = members, members[first:]
         rows, pairs = self._sparse_gram.append(*columns, self.starts[new], self.counts[new], first, own[0])
         rows[:, first:] += np.tril(rows[:, first:], -1).T

@@ -80,7 +80,9 @@ class _Run:
         self.chunk = int(max(1, min(CHUNK_ENTRIES / row_length, MAX_CHUNK_ROWS, block.n_rows / MIN_CHUNKS)))
         # A thread must do more work than it takes to average its copy of the weights.
         n_outputs, height = problem.n_outputs, block.n_columns + 1
-        n_threads = min(threads_for(n_outputs * block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * height))
+        n_threads = min(
+            threads_for(n_outputs * block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * height)
+        )
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
         copies = zeroed_copies(n_threads, height * width)
         self.copies = copies.reshape(n_threads, height, width)[:, :, :n_outputs].transpose(0, 2, 1)
@@ -88,7 +90,11 @@ class _Run:
         self.w = self.copies[0, :, : problem.size // n_outputs]
         # For one output the kernel also keeps the loss's curvature over each row's last step.
         rows = np.full((block.n_rows, max(2 * n_outputs + 1, 4)), math.nan)
-        self.margins, self.slopes, self.norms = rows.T[:n_outputs], rows.T[n_outputs : 2 * n_outputs], rows.T[-1]
+        self.margins, self.slopes, self.norms = (
+            rows.T[:n_outputs],
+            rows.T[n_outputs : 2 * n_outputs],
+            rows.T[-1],
+        )
         self.slopes[:], rows[:, 2 * n_outputs : -1] = 0, min(problem.loss.max_curvature, 1.0)
         costs, self.intercept_inv_l2 = Shape.of(problem), 0.0
         if problem.fit_intercept:
@@ -108,7 +114,10 @@ class _Run:
         problem, point, row_weights = self.problem, self.loss.at(self.context.start), self.loss.row_weights
         check = self.context.stopping.assess(self.context.start, point.measurement(), thorough=False)
         if check.estimate < check.objective:
-            self.margins[:], self.slopes[:] = point.margins, point.slopes / np.where(row_weights > 0, row_weights, 1)
+            self.margins[:], self.slopes[:] = (
+                point.margins,
+                point.slopes / np.where(row_weights > 0, row_weights, 1),
+            )
             gradient = check.measurement.gradient.reshape(problem.n_outputs, -1)
             self.copies[:, :, :-1] = gradient[:, : problem.rows.n_columns] / -self.l2
         return check
@@ -183,7 +192,9 @@ class _Run:
 
     def _hand_over(self) -> Iterator[Step]:
         self.context.hand_over(NewtonCG.name)
-        checks = (self.context.stopping.check(w, thorough=False) for w in (self.context.start, self.w.ravel()))
+        checks = (
+            self.context.stopping.check(w, thorough=False) for w in (self.context.start, self.w.ravel())
+        )
         return newton_steps(
             self.problem, self.context, min(checks, key=lambda check: check.objective), self.epoch
         )

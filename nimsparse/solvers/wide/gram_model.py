@@ -72,7 +72,9 @@ class GramModel:
             floors = MIN_CURVATURE * self.mean_curvatures[new // store.size] * store.spread(new)
             np.maximum(self.scales[first:size], floors, out=self.scales[first:size])
 
-    def minimise(self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats) -> Floats:
+    def minimise(
+        self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats
+    ) -> Floats:
         """Over the weights `moving`, and any others of `subset` that the matrix holds."""
         self._admit(moving)
         members = self.method, self.matrix, self.places, self.scales[: len(self.members)]

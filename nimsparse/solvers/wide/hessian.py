@@ -168,7 +168,9 @@ class CachedHessian(Hessian):
         """About the fraction of the rows that use each column, whatever its scale."""
         block, size = self.loss.block, self.loss.block.n_columns
         self.problem.count_passes(2)
-        sizes, squares = (block.column_sizes(self.loss.row_weights, size, squared=flag) for flag in (False, True))
+        sizes, squares = (
+            block.column_sizes(self.loss.row_weights, size, squared=flag) for flag in (False, True)
+        )
         return np.divide(sizes**2, squares, out=np.zeros(size), where=squares > 0)
 
     def _moments(self) -> Floats:

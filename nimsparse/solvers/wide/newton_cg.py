@@ -129,7 +129,9 @@ def _checked_steps(
         )
         model.length = length
         if penalty.smooth:
-            w_newton = model.minimise_smooth(forcing.accuracy, problem.n_outputs, schedule.blocks_for(hessian, model))
+            w_newton = model.minimise_smooth(
+                forcing.accuracy, problem.n_outputs, schedule.blocks_for(hessian, model)
+            )
             schedule.spent += model.products
         else:
             w_newton = model.minimise(forcing.accuracy)

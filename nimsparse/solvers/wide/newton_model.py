@@ -225,7 +225,9 @@ class NewtonModel:
             means = None if self.scales.means is None else self.scales.means.copy()
             if means is not None:
                 means[blocks.places] = 0
-            precondition = partial(_by_blocks, blocks, replace(self.scales, means=means), inverse.reshape(n_outputs, -1))
+            precondition = partial(
+                _by_blocks, blocks, replace(self.scales, means=means), inverse.reshape(n_outputs, -1)
+            )
         residual = -(self.gradient + l2 * w)
         return w + self._conjugate_gradients(residual, l2, precondition, lambda error: accuracy**2 * error)
 

@@ -82,7 +82,9 @@ class SubsetNewton:
             if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
                 w, point, length = w_newton, trial, 1.0
             else:
-                w, point, length = search_by_margins(point, penalty, w, gradient, w_newton, coordinates.combine)
+                w, point, length = search_by_margins(
+                    point, penalty, w, gradient, w_newton, coordinates.combine
+                )
             gradient = coordinates.dots(point.slopes)
             gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
             target = stopping.target(objective) / margin
@@ -92,6 +94,7 @@ class SubsetNewton:
             if length < 1 and not self.problem.loss.quadratic:
                 self.spent = math.inf if self.gram else self.spent
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
+            last = last or (count > 2 and self.context.out_of_time())
             if last or gap <= target:
                 before, (point, shift) = point, point.with_best_intercept()
                 if point is not before:
@@ -131,7 +134,9 @@ class SubsetNewton:
         if quadratic or self.context.on_path:
             worthwhile = price <= LASTING_SWEEPS_SPARED * sweep + self.spent
         else:
-            worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= SWEEPS_SPARED * sweep + self.spent
+            worthwhile = (
+                self._gram_price(n_moving, n_moving * entries_each) <= SWEEPS_SPARED * sweep + self.spent
+            )
         if not (price < math.inf and (self.gram or worthwhile)):
             self.gram = None
             return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
@@ -139,8 +144,15 @@ class SubsetNewton:
             moving = moving[np.argpartition(-pulls, size)[:size]]
         drift = 0.0 if quadratic or not self.gram else self.gram.drift(point)
         self.spent += SWEEPS_A_STEP * sweep
-        if not self.gram or drift > MAX_DRIFT or (self.spent >= price and (drift > MIN_DRIFT or self._overdamped())):
-            self.gram, self.spent = GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping), 0.0
+        if (
+            not self.gram
+            or drift > MAX_DRIFT
+            or (self.spent >= price and (drift > MIN_DRIFT or self._overdamped()))
+        ):
+            self.gram, self.spent = (
+                GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping),
+                0.0,
+            )
             self.context.counts["gram matrices"] += 1
         return self.gram.minimise(subset, subset[moving], penalty, w, gradient), quadratic
 

@@ -3,23 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nimsparse._utils.arrays import Integers
-from nimsparse.native.simd import load_kernel
 from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.objective.problem import Problem
-from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
-from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore
+from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore, _screening
+from nimsparse.solvers.wide.dense_set import dense_set_steps
+from nimsparse.solvers.wide.newton_cg import NewtonCG
 from nimsparse.solvers.wide.subset_newton import SubsetNewton
-
-if TYPE_CHECKING:
-    from nimsparse.solvers.wide import _screening
-else:
-    _screening = load_kernel("nimsparse.solvers.wide._screening")
 
 # While weights outside the set want to enter, Newton steps stop when the set's gap has shrunk by this factor.
 ROUND_ACCURACY = 0.05
@@ -30,7 +25,7 @@ NO_WEIGHTS = np.zeros(0, np.int64)
 
 @dataclass(frozen=True, kw_only=True)
 class WorkingSet(Solver):
-    """Proximal Newton on a working set of features, for l1 and the elastic net on rows in memory.
+    """Proximal Newton on a working set of features, for l1 and the elastic net.
 
     An epoch is one pass over all the features, then Newton steps on those that are or may turn non-zero.
 
@@ -46,19 +41,21 @@ class WorkingSet(Solver):
     finds_bad_values = True
 
     def refusal(self, shape: Shape) -> str | None:
-        if not shape.in_memory:
-            return "it needs the rows in memory"
         if not (shape.penalty.separable and shape.penalty.has_l1):
             return "it needs an l1 penalty, and takes no ball"
-        if shape.n_rows > np.iinfo(np.int32).max:
+        if shape.in_memory and shape.n_rows > np.iinfo(np.int32).max:
             return "it takes at most 2^31 - 1 rows"
         return None
 
     def memory(self, shape: Shape) -> int:
-        """At worst, when every column enters the set."""
+        """At worst, when every column enters the set. Elsewhere than in memory, a set takes what room is left."""
+        if not shape.in_memory:
+            return NewtonCG().memory(shape)
         return BYTES_PER_ENTRY * shape.n_entries + 8 * (12 * shape.size + 16 * shape.n_outputs * shape.n_rows)
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        if not problem.rows.in_memory:
+            return continued(dense_set_steps(problem, context), NewtonCG().iterate, problem, context)
         return _Run.of(problem, context).steps(problem, context)
 
 
@@ -94,14 +91,18 @@ class _Run:
     def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
         screen, forcing, w = self.screen, self.newton.forcing, self.w
         subset, settled, epoch, margin = NO_WEIGHTS, False, 0, 1.0
-        screen.start(problem.penalty)
+        screen.start(problem.penalty, True)
         if not math.isfinite(self.point.loss_value + self.measurement.gradient.sum()):
             return
         while math.isfinite(self.point.loss_value):
             screen.update(w, self.measurement.gradient)
             last_stage, entering = screen.stage == 1, not screen.wanted_within(subset)
             stuck = last_stage and forcing.stall.idle > 0
-            if stuck or (settled and not entering) or (last_stage and self._nearly_proven(problem, context, margin)):
+            if (
+                stuck
+                or (settled and not entering)
+                or (last_stage and self._nearly_proven(problem, context, margin))
+            ):
                 check = context.stopping.assess_at_rounding(w, self.measurement, stuck)
                 yield Step(check.w, epoch, check)
                 margin *= BACK_OFF
@@ -111,7 +112,9 @@ class _Run:
                 return
             subset = self._stored()
             final = last_stage and screen.n_wanted <= len(subset) and (context.on_path or not entering)
-            penalty = (problem.penalty if last_stage else problem.penalty.scaled(screen.stage)).restricted(subset)
+            penalty = (problem.penalty if last_stage else problem.penalty.scaled(screen.stage)).restricted(
+                subset
+            )
             start = w[subset], self.point, self.measurement.gradient[subset]
             w[subset], self.point, settled = self.newton.solve(
                 subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin
@@ -129,7 +132,7 @@ class _Run:
 
     def _stored(self) -> Integers:
         """Candidates that only come near are not worth a pass over sparse rows to copy their columns."""
-        store, chosen = self.store, self.screen.chosen()
+        store, chosen = self.store, self.screen.chosen(len(self.w))
         if store.rows is None:
             store.add(chosen)
             return chosen

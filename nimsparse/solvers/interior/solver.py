@@ -1,0 +1,149 @@
+"""The interior-point solver: its price, and the loop that proves its iterates."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nimsparse.convergence.stall import Stall
+from nimsparse.convergence.stopping import Check
+from nimsparse.data.sources import MemoryRows
+from nimsparse.objective.margins import LossByMargins
+from nimsparse.objective.problem import Problem
+from nimsparse.solvers.base import Context, Solver, Step
+from nimsparse.solvers.costs import NUMBER_CYCLES, PACKED_PAIR_CYCLES, SOLVE_CYCLES, Shape
+from nimsparse.subproblem.base import NotDefinite
+
+# Steps on word counts and on genes, with kinks or bounds and without.
+KINKED_STEPS, SMOOTH_STEPS = 25, 8
+# A step's vector work, in numbers for each weight under l1 or bounds.
+NUMBERS_PER_WEIGHT = 30
+# Checks begin once the estimate of the error is within this factor of the target, and end when they stop improving.
+CLOSE, PATIENCE = 30.0, 6
+
+
+def _cycles_among_rows(shape: Shape) -> tuple[float, float]:
+    """For the matrices X P^-1 X', and for their factors. Columns of text are far from equal in length."""
+    n_rows, n_outputs = shape.n_rows, shape.n_outputs
+    kernel = min(PACKED_PAIR_CYCLES * n_rows * shape.n_columns, 2 * shape.n_entries) * n_rows / 2
+    factors = n_outputs * (
+        PACKED_PAIR_CYCLES * n_rows**3 / (6 if n_outputs == 1 else 2) + NUMBER_CYCLES * n_rows**2 / 2
+    )
+    return kernel * (1 if shape.penalty.smooth else n_outputs), factors
+
+
+def _cycles_among_weights(shape: Shape) -> float:
+    return shape.hessian_cycles() + PACKED_PAIR_CYCLES * shape.size**3 / 6 + NUMBER_CYCLES * shape.size**2 / 2
+
+
+def works_among_rows(shape: Shape) -> bool:
+    kernel, factors = _cycles_among_rows(shape)
+    few_free = len(shape.penalty.free) <= shape.n_outputs * max(1, shape.n_rows // 4)
+    return few_free and factors + kernel * (not shape.penalty.smooth) < _cycles_among_weights(shape)
+
+
+def fit_cycles(shape: Shape) -> float:
+    """The price of a whole fit."""
+    smooth, (kernel, factors) = shape.penalty.smooth, _cycles_among_rows(shape)
+    steps = (
+        KINKED_STEPS
+        if shape.loss.squares_shortfall or not smooth
+        else 1
+        if shape.loss.quadratic
+        else SMOOTH_STEPS
+    )
+    vectors = (
+        4 * SOLVE_CYCLES
+        + 6 * shape.gradient_cycles
+        + NUMBER_CYCLES * shape.size * (5 if smooth else NUMBERS_PER_WEIGHT)
+    )
+    if not works_among_rows(shape):
+        return steps * (_cycles_among_weights(shape) + vectors)
+    return kernel * (1 if smooth else steps) + steps * (factors + vectors)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(Solver):
+    """A primal-dual interior-point method, whose exact Newton steps are solved among the rows if those are few.
+
+    It takes a few dozen steps however weak the penalty is. With nothing but l2 and a smooth loss it is Newton's method.
+
+    Examples
+    --------
+    >>> import nimsparse
+    >>> nimsparse.fit([[0.0], [1], [2]], [0, 1, 0], l1=0.01, solver=nimsparse.solvers.InteriorPoint()).report.converged
+    True
+    """
+
+    name = "interior-point"
+    default_epochs = 200
+
+    def refusal(self, shape: Shape) -> str | None:
+        if not shape.in_memory:
+            return "it needs the rows in memory"
+        if not (shape.penalty.separable and shape.penalty.has_gap):
+            return "it needs a penalty or a box, and takes no ball"
+        return None
+
+    def memory(self, shape: Shape) -> int:
+        vectors = 2 * NUMBERS_PER_WEIGHT * shape.size + 24 * shape.n_outputs * shape.n_rows
+        if not works_among_rows(shape):
+            return 8 * (vectors + 6 * shape.size**2) + 12 * shape.n_entries
+        free = 4 * len(shape.penalty.free) * shape.n_outputs * shape.n_rows
+        return 8 * (vectors + free + (shape.n_outputs + 7) * shape.n_rows**2) + 12 * shape.n_entries
+
+    def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        """A warm start is of no use to it, unless that is already optimal."""
+        # These load SciPy's LAPACK wrappers, which `auto` should not wait for.
+        from nimsparse.solvers.interior.iterate import Iterate
+        from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
+
+        if context.warm:
+            yield Step(context.start, 0, context.stopping.check(context.start, thorough=False))
+        loss = LossByMargins(_without_absent_rows(problem))
+        kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
+        system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs)
+        smooth = problem.penalty.smooth and not problem.loss.squares_shortfall
+        point = Iterate(loss, system, context.start if smooth else problem.cold_start())
+        stall, epoch = Stall(PATIENCE), 0
+        while not stall.exhausted:
+            try:
+                moved = point.advance()
+            except NotDefinite:
+                moved = False
+            epoch, w = epoch + 1, point.weights()
+            problem.count_passes(10 if len(point.slacks) else 5)
+            objective = point.point.loss_value + problem.penalty.value(w)
+            if (
+                moved
+                and point.gap > CLOSE * context.stopping.target(objective)
+                and point.gap > 1e-12 * objective
+            ):
+                yield Step(w, epoch)
+                continue
+            check = _checked(loss, context, w, point.duals, stall.idle > 1)
+            yield Step(check.w, epoch, check)
+            if not (moved and math.isfinite(check.objective)):
+                return
+            stall.record(check.objective, check.error)
+
+
+def _without_absent_rows(problem: Problem) -> Problem:
+    block = problem.rows.sample()
+    if block.sample_weight is None or block.sample_weight.all():
+        return problem
+    return replace(
+        problem, rows=MemoryRows(block.take(np.flatnonzero(block.sample_weight)), problem.rows.features)
+    )
+
+
+def _checked(
+    loss: LossByMargins, context: Context, w: np.ndarray, duals: np.ndarray, thorough: bool
+) -> Check:
+    problem, values = loss.problem, duals / loss.row_weights
+    point, shift = loss.at(w).with_best_intercept()
+    w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
+    plain = problem.n_outputs == 1 and problem.penalty.holds_every_column
+    dual = point.dual(values[0]) if plain else problem.dual_of(w, values)
+    return context.stopping.assess(w, point.measurement(), [dual], thorough)
