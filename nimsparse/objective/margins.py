@@ -53,7 +53,9 @@ class MarginLoss:
     @cached_property
     def intercept_hessian(self) -> Floats:
         assert self.coupling is not None
-        return np.diag(self.own.sum(axis=1)) - self.own @ self.coupling.T
+        between = self.own @ self.coupling.T
+        np.fill_diagonal(between, 0)
+        return np.diag(between.sum(axis=1)) - between
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -86,7 +88,11 @@ class MarginLoss:
             if len(gradient) == 1:
                 step = -gradient / (hessian[0] or np.inf)
             else:
-                step = -np.linalg.lstsq(hessian, gradient, rcond=ROUNDING)[0]
+                # A softmax ignores a common shift. The largest class stays put, and takes up the others' rounding.
+                scales = np.where(hessian.diagonal() > 0, hessian.diagonal(), np.inf) ** -0.5
+                scales[best.abs_slopes.argmax()] = 0
+                scaled = hessian * scales * scales[:, None]
+                step = -scales * np.linalg.lstsq(scaled, scales * gradient, rcond=ROUNDING)[0]
             trial = MarginLoss(self.rows, self.products + (shift + step)[:, None])
             if not trial.loss_value <= best.loss_value * (1 + ROUNDING):
                 break

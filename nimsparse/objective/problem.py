@@ -54,6 +54,8 @@ class Targets:
 @dataclass
 class RowCounter:
     rows_read: float = 0.0
+    other_cycles: float = 0.0
+    """The rough price of a solver's work beside the passes, such as factorisations."""
 
 
 @dataclass(eq=False)

@@ -20,6 +20,8 @@ LEFT_FREE = 0.5
 MAX_FALLBACK_PASSES = 3000
 # Weak penalties on raw counts can take many more, and only the interior-point method ends those.
 MAX_RESCUE_PASSES = 1e5
+# A fit that has taken this fraction of that method's price is rarely near its end.
+RESCUE_AFTER = 0.5
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 1.5
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -79,7 +81,9 @@ def _rescued(choice: Choice, rescuer: tuple[Solver, float] | None) -> Choice:
     """The same first solver, with the interior-point method behind it."""
     if rescuer is None:
         return choice
-    return Choice(Fallback(first=choice.solver, second=rescuer[0], passes=rescuer[1]), choice.reason)
+    return Choice(
+        Fallback(first=choice.solver, second=rescuer[0], passes=RESCUE_AFTER * rescuer[1]), choice.reason
+    )
 
 
 def automatic(shape: Shape) -> Choice:

@@ -5,10 +5,7 @@ from dataclasses import dataclass, replace
 
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step, continued
-from nimsparse.solvers.costs import PASS_CYCLES, Shape
-
-# Python's share of a Newton step and of a sweep, which count as little of a pass.
-OVERHEADS = {"newton steps": 6 * PASS_CYCLES, "sweeps": PASS_CYCLES, "solves": 3 * PASS_CYCLES}
+from nimsparse.solvers.costs import Shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,13 +28,15 @@ class Fallback(Solver):
         return continued(self._first_steps(problem, context), self.second.iterate, problem, context)
 
     def _first_steps(self, problem: Problem, context: Context) -> Iterator[Step]:
-        counts, before, passes = context.counts, context.counts.copy(), problem.passes
+        pass_cycles = Shape.of(problem).pass_cycles
+
+        def spent() -> float:
+            return problem.passes + problem.counter.other_cycles / pass_cycles
 
         def exhausted() -> bool:
-            overhead = sum(cycles * (counts[name] - before[name]) for name, cycles in OVERHEADS.items())
-            return problem.passes - passes + overhead / shape.pass_cycles > self.passes
+            return spent() > limit or context.out_of_time()
 
-        shape = Shape.of(problem)
+        limit = spent() + self.passes
         for step in self.first.iterate(problem, replace(context, out_of_time=exhausted)):
             yield step
             if exhausted() or step.epoch >= self.first.default_epochs:

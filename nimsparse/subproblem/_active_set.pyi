@@ -2,7 +2,8 @@ from nimsparse._utils.arrays import Floats
 
 class ActiveSet:
     iterations: int
-    def __init__(self, capacity: int) -> None: ...
+    operations: float
+    def __init__(self, capacity: int, allowance: float = ...) -> None: ...
     def minimise(
         self,
         hessian: Floats,

@@ -7,7 +7,7 @@ made once and then updated in O(order^2) as weights leave and join, so collinear
 
 import numpy as np
 
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
@@ -54,11 +54,14 @@ cdef class ActiveSet(Job):
     cdef unsigned char* on_face
     cdef int order, n_left
     cdef readonly int iterations
+    cdef readonly double operations  # numbers that the solves so far have read, about
+    cdef double allowance, limit
     cdef bint definite
 
-    def __init__(self, int capacity):
-        """For problems of up to this many weights."""
+    def __init__(self, int capacity, double allowance=INFINITY):
+        """For problems of up to this many weights. A solve gives up after `allowance` operations, lower than it began."""
         cdef double[:, ::1] room = np.zeros((11, capacity + 1))
+        self.allowance = allowance
         self.capacity, self.room, self.factor = capacity, room, np.empty((capacity, capacity))
         self.low, self.high, self.slopes, self.step = &room[0, 0], &room[1, 0], &room[2, 0], &room[3, 0]
         self.spare, self.before, self.noise = &room[4, 0], &room[5, 0], &room[6, 0]
@@ -69,7 +72,7 @@ cdef class ActiveSet(Job):
         cdef double change = to - self.w[j]
         simd_axpy(self.size, change, &self.hessian[j, 0], &self.gradient[0])
         self.gradient[j] += self.diagonal[j] * change
-        self.w[j] = to
+        self.w[j], self.operations = to, self.operations + self.size
 
     cdef inline bint rests(self, Py_ssize_t j, double w) noexcept nogil:
         return (w == 0 and self.l1[j] > 0) or w == self.lower[j] or w == self.upper[j]
@@ -126,6 +129,7 @@ cdef class ActiveSet(Job):
             for b in range(a, self.order):
                 self.factor[a, b] = row[self.members[b]]
             self.factor[a, a] += self.diagonal[self.members[a]]
+        self.operations += <double>self.order * self.order * self.order / 60
         self.definite = factorise_in_place(&self.factor[0, 0], self.order, self.capacity)
         return 0
 
@@ -200,6 +204,7 @@ cdef class ActiveSet(Job):
         solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.spare[0])
         pivot = self.hessian[j, j] + self.diagonal[j] - simd_dot(self.order, &self.spare[0], &self.spare[0])
         self.definite &= pivot > 0
+        self.operations += 0.5 * self.order * self.order
         for a in range(self.order):
             self.factor[a, self.order] = self.spare[a]
         self.factor[self.order, self.order] = sqrt(pivot)
@@ -212,8 +217,9 @@ cdef class ActiveSet(Job):
         cdef Py_ssize_t j
         cdef double reach, room, remaining = 1, to
         memcpy(&self.before[0], &self.w[0], self.size * sizeof(double))
-        while blocker >= 0 and not self.should_stop(thread):
+        while blocker >= 0 and self.operations < self.limit and not self.should_stop(thread):
             self.iterations += 1
+            self.operations += 1.5 * self.order * self.order
             # Along a Newton step the face's gradient only shrinks by a common factor.
             for a in range(self.order):
                 j = self.members[a]
@@ -259,7 +265,7 @@ cdef class ActiveSet(Job):
         # Every round lowers the objective, so no face repeats; the cap only guards against rounding.
         while self.definite and rounds < 50 + self.size and not self.should_stop(thread):
             self.minimise_on_face(thread)
-            if self.admit() == 0:
+            if self.operations >= self.limit or self.admit() == 0:
                 return
             rounds += 1
 
@@ -276,6 +282,7 @@ cdef class ActiveSet(Job):
                 <= min(self.capacity, self.hessian.shape[0], self.hessian.shape[1])):
             raise ValueError("the vectors and the Hessian differ in size")
         same_matrix &= self.definite
+        self.limit = self.operations + self.allowance
         self.definite = False
         for j in range(self.size):
             if not self.hessian[j, j] + self.diagonal[j] > 0:

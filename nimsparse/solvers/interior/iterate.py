@@ -80,7 +80,7 @@ class Iterate:
         self.system.factorise(own, diagonal)
         self.image = self.system.image(self.duals)
 
-    def _direction(self, products: Floats | float) -> Direction:
+    def _direction(self, products: Floats | float, refined: bool = True) -> Direction:
         """The Newton step that takes each slack times its multiplier to `products`."""
         parts, system, count, y = self.parts, self.system, self.n_bounds, self.loss.block.y
         pushes, slopes = products / self.slacks, self.point.slopes
@@ -95,7 +95,7 @@ class Iterate:
         # Each part's fraction of its weight's step: 1 for the only part, even if nothing holds it.
         fractions = np.nan_to_num(self.reaches * system.diagonal[parts.owners], nan=1.0)
         weight_residual = parts.by_weight(parts.signs * fractions * residual)
-        weights, duals = system.solve(slopes - self.duals, weight_residual)
+        weights, duals = system.solve(slopes - self.duals, weight_residual, refined)
         apart = np.where(
             fractions < 1, self.reaches * (parts.signs * weight_residual[parts.owners] - residual), 0
         )
@@ -119,9 +119,8 @@ class Iterate:
 
         def merit_at(length: float) -> float:
             point = MarginLoss(self.loss, self.point.products + length * direction.margins)
-            return self._merit(
-                self.x + length * direction.parts, point, self.slacks + length * direction.slacks, barrier
-            )
+            slacks = self.slacks + length * direction.slacks
+            return self._merit(self.x + length * direction.parts, point, slacks, barrier)
 
         start = self._merit(self.x, self.point, self.slacks, barrier)
         for _ in range(halvings):
@@ -139,7 +138,12 @@ class Iterate:
 
     def _aimed(self) -> tuple[Direction, float, float]:
         """The step, and its lengths for the weights and for the multipliers."""
-        slacks, multipliers, direction, barrier = self.slacks, self.multipliers, self._direction(0.0), 0.0
+        slacks, multipliers, direction, barrier = (
+            self.slacks,
+            self.multipliers,
+            self._direction(0.0, not len(self.slacks)),
+            0.0,
+        )
         if not len(slacks):
             length = 1.0 if self.exact_model else self._searched(direction, 1.0, 0.0, MAX_HALVINGS)
             return direction, length, min(length, 1.0)

@@ -16,10 +16,8 @@ class Parts:
         kinked, lower, upper = penalty.l1 > 0, penalty.lower, penalty.upper
         self.size, movable = penalty.size, lower < upper
         self.fixed = np.where(movable, 0.0, lower)
-        rising, falling = (
-            np.flatnonzero(movable & (~kinked | (upper > 0))),
-            np.flatnonzero(movable & kinked & (lower < 0)),
-        )
+        rising = np.flatnonzero(movable & (~kinked | (upper > 0)))
+        falling = np.flatnonzero(movable & kinked & (lower < 0))
         self.owners = np.concatenate([rising, falling])
         self.signs = np.repeat([1.0, -1.0], [len(rising), len(falling)])
         self.low = np.concatenate(

@@ -28,7 +28,7 @@ def _cycles_among_rows(shape: Shape) -> tuple[float, float]:
     n_rows, n_outputs = shape.n_rows, shape.n_outputs
     kernel = min(PACKED_PAIR_CYCLES * n_rows * shape.n_columns, 2 * shape.n_entries) * n_rows / 2
     factors = n_outputs * (
-        PACKED_PAIR_CYCLES * n_rows**3 / (6 if n_outputs == 1 else 2) + NUMBER_CYCLES * n_rows**2 / 2
+        PACKED_PAIR_CYCLES * n_rows**3 / (6 if n_outputs == 1 else 1) + NUMBER_CYCLES * n_rows**2 / 2
     )
     return kernel * (1 if shape.penalty.smooth else n_outputs), factors
 

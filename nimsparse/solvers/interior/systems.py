@@ -22,6 +22,8 @@ from nimsparse.subproblem.base import DAMPING_ATTEMPTS, DAMPING_GROWTH, MIN_DAMP
 
 # Relative to the diagonal. It is far below the usual damping, since refinement could not undo more.
 FIRST_DAMPING = 1e-16
+# A softmax ignores a shift of all its intercepts, and their matrix is a difference of larger ones.
+FREE_DAMPING = 1e-11
 
 
 def _factor(matrix: Floats, diagonal: Floats) -> Floats:
@@ -34,7 +36,10 @@ def _factor(matrix: Floats, diagonal: Floats) -> Floats:
 
 
 def _solved(factor: Floats, sides: Floats) -> Floats:
-    return lapack.dpotrs(factor.T, sides, lower=True)[0]
+    if sides.ndim == 2:
+        return lapack.dpotrs(factor.T, sides, lower=True)[0]
+    _cholesky.solve(factor, solution := sides.copy())
+    return solution
 
 
 class NewtonSystem(ABC):
@@ -59,9 +64,11 @@ class NewtonSystem(ABC):
     @abstractmethod
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]: ...
 
-    def solve(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
-        """The steps in the weights and in the dual values, after one round of iterative refinement."""
+    def solve(self, row_residual: Floats, weight_residual: Floats, refined: bool) -> tuple[Floats, Floats]:
+        """The steps in the weights and in the dual values; if `refined`, after a round of iterative refinement."""
         weights, duals = self._solve_once(row_residual, weight_residual)
+        if not refined:
+            return weights, duals
         more_weights, more_duals = self._solve_once(
             row_residual + self.curve(self.margins(weights)) - duals,
             weight_residual + self.diagonal * weights + self.image(duals),
@@ -109,51 +116,55 @@ class AmongRows(NewtonSystem):
 
     def factorise(self, own: Floats, diagonal: Floats) -> None:
         super().factorise(own, diagonal)
-        n_rows, self.free = self.block.n_rows, np.flatnonzero(diagonal == 0)
+        n_rows, coupled, self.free = self.block.n_rows, len(own) > 1, np.flatnonzero(diagonal == 0)
         self.reach = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
-        self.roots, self.factors, coupling = (
-            np.sqrt(own),
-            [],
-            np.zeros((n_rows, n_rows) if len(own) > 1 else 0),
-        )
+        self.roots, self.factors, coupling = np.sqrt(own), [], np.zeros((n_rows, n_rows) if coupled else 0)
         for roots, reach in zip(self.roots, self.reach.reshape(len(own), -1), strict=True):
-            matrix = self._kernel(reach) * roots
-            matrix *= roots[:, None]
-            self.factors.append(_factor(matrix, np.ones(n_rows)))
-            if len(own) > 1:
-                inverse = lapack.dpotri(self.factors[-1].T, lower=True)[0].T
-                coupling += np.triu(inverse) * roots * roots[:, None]
-        self.coupling = _factor(coupling, np.zeros(n_rows)) if len(own) > 1 else None
+            scaling = np.outer(roots, roots)
+            self.factors.append(_factor(self._kernel(reach) * scaling, np.ones(n_rows)))
+            if coupled:
+                # Only the upper triangle is ever read.
+                scaling *= lapack.dpotri(self.factors[-1].T, lower=True)[0].T
+                coupling += scaling
+        self.coupling = _factor(coupling, np.zeros(n_rows)) if coupled else None
         if len(self.free):
-            outputs, columns = np.divmod(self.free, self.size)
-            values = self.columns.X[columns]
-            self.free_columns = np.zeros((len(own), n_rows, len(self.free)))
-            self.free_columns[outputs, :, np.arange(len(outputs))] = (
-                values if self.block.is_dense else values.toarray()
-            )
-            self.free_duals = self._duals_for(self.free_columns * self.roots[:, :, None])
-            schur = np.tensordot(self.free_columns, self.free_duals, ([0, 1], [0, 1]))
-            self.free_factor = _factor(schur, 1e4 * FIRST_DAMPING * np.abs(schur.diagonal()))
+            self._factorise_free()
+
+    def _factorise_free(self) -> None:
+        """Weights with no curvature of their own, such as intercepts, go by a Schur complement."""
+        self.free_outputs, columns = np.divmod(self.free, self.size)
+        values = self.columns.X[columns]
+        self.free_columns = values if self.block.is_dense else values.toarray()
+        duals = np.empty(self.free_columns.shape)
+        for output in np.unique(self.free_outputs):
+            own, roots = self.free_outputs == output, self.roots[output]
+            duals[own] = roots * _solved(self.factors[output], (roots * self.free_columns[own]).T).T
+        schur = (self.free_outputs[:, None] == self.free_outputs) * (self.free_columns @ duals.T)
+        rounding = FREE_DAMPING * schur.diagonal()
+        if self.coupling is not None:
+            schur -= duals @ _solved(self.coupling, duals.T)
+        self.free_factor = _factor(schur, rounding)
+
+    def _uncoupled(self, scaled: Floats) -> Floats:
+        return self.roots * [_solved(factor, side) for factor, side in zip(self.factors, scaled, strict=True)]
 
     def _duals_for(self, scaled: Floats) -> Floats:
-        """(C^-1 + X P^-1 X')^-1 t for (outputs, rows, vectors) margins t, given as sqrt(own) t."""
-
-        def uncoupled(sides: Floats) -> Floats:
-            parts = zip(self.factors, sides, strict=True)
-            return self.roots[:, :, None] * np.array([_solved(factor, side) for factor, side in parts])
-
-        duals = uncoupled(scaled)
+        """(C^-1 + X P^-1 X')^-1 t for margins t, given as sqrt(own) t."""
+        duals = self._uncoupled(scaled)
         if self.coupling is not None:
-            duals -= uncoupled(self.roots[:, :, None] * _solved(self.coupling, duals.sum(axis=0)))
+            duals -= self._uncoupled(self.roots * _solved(self.coupling, duals.sum(axis=0)))
         return duals
 
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
         scaled = row_residual / self.roots - self.roots * self.margins(self.reach * weight_residual)
-        duals, free_steps = self._duals_for(scaled[:, :, None])[:, :, 0], np.zeros(0)
+        duals, free_steps = self._duals_for(scaled), np.zeros(0)
         if len(self.free):
-            imbalance = weight_residual[self.free] + np.tensordot(duals, self.free_columns)
-            free_steps = _solved(self.free_factor, -imbalance)
-            duals = duals + self.free_duals @ free_steps
+            imbalance = weight_residual[self.free] + (duals[self.free_outputs] * self.free_columns).sum(
+                axis=1
+            )
+            free_steps, moves = _solved(self.free_factor, -imbalance), np.zeros(duals.shape)
+            np.add.at(moves, self.free_outputs, free_steps[:, None] * self.free_columns)
+            duals += self._duals_for(self.roots * moves)
         weights = -self.reach * (weight_residual + self.image(duals))
         weights[self.free] = free_steps
         return weights, duals

@@ -9,6 +9,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
+from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.batches import Batch, cyclic_batches, random_batches
 from nimsparse.solvers.nim.distributed_model import DistributedModel
 from nimsparse.solvers.nim.models import CurvatureRule, RowModels, SumModel
@@ -50,6 +51,7 @@ class PlainRun:
         self.schedule, self.problem, self.context = schedule, problem, context
         self.model, self.stopping, self.penalty = model, context.stopping, problem.penalty
         self.inner = inner_solver(problem.penalty, schedule.inner)
+        self.solve_cycles = Shape.of(problem).solve_cycles
         self.one_batch = schedule.batch_size >= problem.rows.n_rows
         self.epoch, self.mean_loss, self.loosest_aim = 0, 0.0, math.inf
         self.gain = math.inf
@@ -86,6 +88,7 @@ class PlainRun:
         )
         path_state.extra_damping = self.inner.extra_damping
         self.context.counts["solves"] += 1
+        self.problem.counter.other_cycles += self.solve_cycles
         self.context.counts["inner iterations"] += self.inner.iterations - before
         if self.schedule.step < 1:
             w = self.penalty.project(self.model.w + self.schedule.step * (w - self.model.w))

@@ -18,6 +18,8 @@ MAX_WEIGHTS = 2500
 GROWTH, SPARE = 1.4, 64
 # With more weights than rows the matrix is singular, and this keeps half the digits of its factor.
 SINGULAR_DAMPING = 1e-10
+# A model that takes more updates of the factor is degenerate, and a fresh one is worth more.
+UPDATES_A_SOLVE = 150
 
 
 def gram_bytes(n_weights: int) -> int:
@@ -34,6 +36,8 @@ class GramModel:
         self.mean_curvatures = point.diagonal.sum(axis=1)
         self.members = np.zeros(0, np.int64)
         self.matrix, self.scales, self.diagonal = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self.operations = 0.0
+        """Of the last solve."""
         self.pairs = 0
         """Of sparse entries, summed so far."""
         self.places = store.cleared_places()
@@ -53,7 +57,7 @@ class GramModel:
         self.places[self.members], self.scales[:count] = np.arange(1, count + 1), scales
         self.diagonal = np.full(capacity, np.nan)
         self.diagonal[:count] = diagonal
-        self.method = _active_set.ActiveSet(capacity)
+        self.method = _active_set.ActiveSet(capacity, UPDATES_A_SOLVE * capacity**2)
 
     def _admit(self, moving: Integers) -> None:
         new = moving[self.places[moving] == 0]
@@ -77,11 +81,13 @@ class GramModel:
     ) -> Floats:
         """Over the weights `moving`, and any others of `subset` that the matrix holds."""
         self._admit(moving)
+        before = self.method.operations
         members = self.method, self.matrix, self.places, self.scales[: len(self.members)]
         for _ in range(DAMPING_ATTEMPTS):
             damping = self.damping, MIN_DAMPING, self.diagonal
             w_newton = minimise_over_members(*members, *damping, subset, penalty.kernel, w, gradient)
             if w_newton is not None:
-                return w_newton
+                break
             self.damping *= DAMPING_GROWTH
-        return w
+        self.operations = self.method.operations - before
+        return w if w_newton is None else w_newton

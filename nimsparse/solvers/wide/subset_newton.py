@@ -10,6 +10,7 @@ from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context
+from nimsparse.solvers.costs import ENTRY_CYCLES, SOLVE_CYCLES
 from nimsparse.solvers.wide._members import moving_weights
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
@@ -91,10 +92,11 @@ class SubsetNewton:
             forcing.record(objective, gap, target, length)
             self._count(2 * coordinates.n_entries)
             self.context.counts["newton steps"] += 1
+            self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
             if length < 1 and not self.problem.loss.quadratic:
                 self.spent = math.inf if self.gram else self.spent
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
-            last = last or (count > 2 and self.context.out_of_time())
+            last = last or self.context.out_of_time()
             if last or gap <= target:
                 before, (point, shift) = point, point.with_best_intercept()
                 if point is not before:
@@ -154,7 +156,10 @@ class SubsetNewton:
                 0.0,
             )
             self.context.counts["gram matrices"] += 1
-        return self.gram.minimise(subset, subset[moving], penalty, w, gradient), quadratic
+            self.problem.counter.other_cycles += ENTRY_CYCLES * price
+        w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient)
+        self.problem.counter.other_cycles += self.gram.operations
+        return w_newton, quadratic
 
     def _overdamped(self) -> bool:
         assert self.gram is not None
@@ -178,6 +183,7 @@ class SubsetNewton:
         model.settle(self.context.rng, forcing.accuracy, int(min(price / sweep + SWEEPS_SPARED, MAX_WORK)))
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
+        self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)
         self.spent += max(model.work - SWEEPS_SPARED, 0) * sweep
         w_newton[places] = model.w
         return w_newton
