@@ -28,6 +28,8 @@ LN3 = math.log(3)
 def should_refuse(solver, options):
     if solver == "working-set":
         return not options.get("l1")
+    if solver == "interior-point":
+        return options.get("l2") == 0 and not options.get("l1")
     if solver == "dual-cd":
         return bool(
             options.get("l1") or options.get("l2") == 0 or {"bounds", "penalty_factor"} & set(options)

@@ -47,16 +47,16 @@ FITS = {
     "nim sorted": (sorted_by_label, {}, 3, 5),
     "nim poisson": (lambda: tall("poisson"), {"loss": "poisson"}, 3, 5),
     "nim hinge": (tall, {"loss": "squared_hinge"}, 3, 5),
-    "nim squares": (lambda: tall("squared"), {"loss": "squared"}, 2, 3),
+    "nim squares": (lambda: tall("squared"), {"loss": "squared"}, 1, 1),
     "nim softmax": (lambda: tall(n_classes=4), {}, 4, 6),
     "nim unpenalised": (tall, {"l2": 0}, 3, 12),
     "text l2": (text, {}, 14, 17),
     "text weak l2": (text, {"C": 100}, 24, 27),
-    "text l1": (text, {"C": 10, "l1_ratio": 1}, 5, 107),
+    "text l1": (text, {"C": 10, "l1_ratio": 1}, 8, 49),
     "text newton-cg": (text, {"solver": "newton-cg"}, 5, 27),
-    "text softmax": (lambda: text(5), {}, 6, 33),
-    "text softmax l1": (lambda: text(5), {"C": 10, "l1_ratio": 1}, 6, 357),
-    "genes lasso": (genes, {"loss": "squared", "l1": 0.05}, 4, 75),
+    "text softmax": (lambda: text(5), {}, 14, 17),
+    "text softmax l1": (lambda: text(5), {"C": 10, "l1_ratio": 1}, 8, 199),
+    "genes lasso": (genes, {"loss": "squared", "l1": 0.05}, 6, 9),
     "sag": (tall, {"solver": "sag"}, 45, 62),
     "saga": (tall, {"solver": "saga"}, 12, 22),
     "saga text l1": (text, {"C": 10, "l1_ratio": 1, "solver": "saga"}, 372, 599),
@@ -68,8 +68,8 @@ FITS = {
 PATHS = {
     "tall l1": (tall, {}, 59),
     "tall l2": (tall, {"l1_ratio": 0}, 60),
-    "text": (text, {"min_ratio": 0.05}, 156),
-    "genes": (genes, {"loss": "squared", "min_ratio": 0.01}, 266),
+    "text": (text, {"min_ratio": 0.05}, 67),
+    "genes": (genes, {"loss": "squared", "min_ratio": 0.01}, 41),
 }
 
 

@@ -12,7 +12,7 @@ def shared_entries(X, list rows):
     """The columns of the first of these CSR rows, and each row's values in them."""
     cdef Line entries, first, row
     cdef const char* indptr = address(X.indptr)
-    cdef int64_t r, k, place
+    cdef int64_t r, k, place, column
     cdef double[:, ::1] found
     take_entries(&entries, X, False)
     first = sparse_row(&entries, indptr, rows[0])
@@ -20,9 +20,10 @@ def shared_entries(X, list rows):
     for r in range(len(rows)):
         row, place = sparse_row(&entries, indptr, rows[r]), 0
         for k in range(row.count):
-            while place < first.count and index_at(&first, first.index_bytes, place) < index_at(&row, row.index_bytes, k):
+            column = index_at(&row, row.index_bytes, k)
+            while place < first.count and index_at(&first, first.index_bytes, place) < column:
                 place += 1
-            if place < first.count and index_at(&first, first.index_bytes, place) == index_at(&row, row.index_bytes, k):
+            if place < first.count and index_at(&first, first.index_bytes, place) == column:
                 found[r, place] = value_at(&row, row.value_bytes, k)
     place = X.indptr[rows[0]]
     return X.indices[place : place + first.count], values

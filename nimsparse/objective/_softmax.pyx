@@ -178,7 +178,8 @@ def renew(y, margins, probabilities, slopes, state, double floor, double rtol, d
     """
     cdef Renewal job = Renewal()
     n_classes = len(margins)
-    if not margins.shape == probabilities.shape == slopes.shape == (len(state) // 2, state.shape[1]) == (n_classes, len(y)):
+    if not (margins.shape == probabilities.shape == slopes.shape == (n_classes, len(y))
+            and state.shape == (2 * n_classes, len(y))):
         raise ValueError("the state does not suit the rows")
     job.y, job.margins, job.probabilities, job.slopes = y, margins, probabilities, slopes
     job.stored, job.linear, renewed = state[:n_classes], state[n_classes:], np.empty(state.shape)

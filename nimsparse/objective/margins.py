@@ -40,6 +40,7 @@ class MarginLoss:
 
     @cached_property
     def own(self) -> Floats:
+        assert self.coupling is not None
         return self.coupling * self.rows.row_weights
 
     @cached_property

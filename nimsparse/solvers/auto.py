@@ -20,6 +20,8 @@ LEFT_FREE = 0.5
 MAX_FALLBACK_PASSES = 3000
 # Weak penalties on raw counts can take many more, and only the interior-point method ends those.
 MAX_RESCUE_PASSES = 1e5
+# Beside twice the data. It allows about 2,500 rows.
+MAX_RESCUE_BYTES = 400e6
 # A fit that has taken this fraction of that method's price is rarely near its end.
 RESCUE_AFTER = 0.5
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
@@ -74,7 +76,8 @@ def _rescuer(shape: Shape) -> tuple[Solver, float] | None:
     solver = InteriorPoint()
     if solver.refusal(shape) or (passes := fit_cycles(shape) / shape.pass_cycles) > MAX_RESCUE_PASSES:
         return None
-    return (solver, passes) if _fits(solver, shape, LEFT_FREE) else None
+    modest = solver.memory(shape) <= MAX_RESCUE_BYTES + 24 * shape.n_entries
+    return (solver, passes) if modest and _fits(solver, shape, LEFT_FREE) else None
 
 
 def _rescued(choice: Choice, rescuer: tuple[Solver, float] | None) -> Choice:
@@ -96,10 +99,8 @@ def automatic(shape: Shape) -> Choice:
     # A wrong guess costs at most about a factor of 2, since an exact method takes over once its price is spent.
     expected = min(CG_PASSES * math.sqrt(1 + shape.stiffness), MAX_CG_PASSES)
     if rescuer and shape.penalty.smooth and rescuer[1] <= min(passes, expected) and works_among_rows(shape):
-        return Choice(
-            Fallback(first=rescuer[0], second=solver, passes=math.inf),
-            f"{shape.n_rows:,} rows are few enough for exact steps among them",
-        )
+        reason = f"{shape.n_rows:,} rows are so few that exact steps among them are cheap"
+        return Choice(Fallback(first=rescuer[0], second=solver, passes=math.inf), reason)
     if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
         reason = f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
         return _rescued(Choice(solver, reason), rescuer)

@@ -59,7 +59,7 @@ cdef class ActiveSet(Job):
     cdef bint definite
 
     def __init__(self, int capacity, double allowance=INFINITY):
-        """For problems of up to this many weights. A solve gives up after `allowance` operations, lower than it began."""
+        """For up to this many weights. A solve gives up after `allowance` operations, lower than it began."""
         cdef double[:, ::1] room = np.zeros((11, capacity + 1))
         self.allowance = allowance
         self.capacity, self.room, self.factor = capacity, room, np.empty((capacity, capacity))
@@ -87,7 +87,8 @@ cdef class ActiveSet(Job):
         """Coordinate descent, until a sweep gains under `accuracy`^2 of all so far; for 0, until the face settles."""
         cdef int j, changes = self.size + 1, sweeps = 0
         cdef double to, gain = 1, gained = 0
-        while sweeps < MAX_SWEEPS and (changes > self.size // WEIGHTS_PER_CHANGE if accuracy == 0 else gain > accuracy * accuracy * gained):
+        while sweeps < MAX_SWEEPS and (changes > self.size // WEIGHTS_PER_CHANGE if accuracy == 0
+                                       else gain > accuracy * accuracy * gained):
             changes, gain = 0, 0
             for j in range(self.size):
                 to = self.coordinate_minimum(j)

@@ -34,10 +34,10 @@ def one_row_repeated(n_rows, n_columns):
 def test_a_pass_over_rows(n_threads):
     block = one_row_repeated(2_000_000, 600)
     with threads(n_threads):
-        gram = block.new_gram(600)
+        gram = block.new_gram(601)
         with interrupted():
             block.add_gram(block.y, gram)
-        assert 0 < gram.total()[0, 0] < block.n_rows
+        assert 0 < gram.total()[600, 600] < block.n_rows
 
 
 def test_a_sweep_of_dual_ascent():

@@ -13,9 +13,12 @@ TESTS = Path(__file__).parents[1]
 KERNEL_TESTS = [
     "data/test_blocks.py",
     "data/test_validation.py",
+    "data/test_outputs.py",
     "objective/test_losses.py",
+    "objective/test_uniform.py",
     "objective/test_multinomial.py::test_passes_match_numpy",
     "subproblem/test_inner_solvers.py::test_l1_and_bounds[active-set]",
+    "solvers/test_wide_kernels.py",
     "solvers/test_nim.py::test_a_visit_matches_numpy",
     "solvers/test_nim.py::test_a_float32_hessian_gives_the_float64_answer",
 ]

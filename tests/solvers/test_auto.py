@@ -12,6 +12,7 @@ from nimsparse.fitting.options import FitOptions
 from nimsparse.solvers import NIM, NewtonCG
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
+from nimsparse.solvers.wide import dense_set
 from tests.reference import assert_optimal
 from tests.remote_rows import RemoteRows, fit_remote
 from tests.solvers.wide_reference import optimum, wide_data
@@ -39,7 +40,9 @@ def unit_rows(n_rows, n_columns, length, classes=2):
         ((2000, 50_000, 50), {"bounds": (0, None)}, "newton-cg"),
         ((2000, 50_000, 50), {"radius": 5.0}, "newton-cg"),
         ((2000, 50_000, 50), {"l2": 0.0}, "newton-cg"),
-        ((2000, 300, 10, 20), {}, "newton-cg"),
+        ((2000, 300, 10, 20), {}, "dual-cd"),
+        ((2000, 300, 10, 20), {"l2": 1e-7}, "newton-cg"),
+        ((80, 4000, 4000), {"l2": 1e-6}, "interior-point"),
         ((2000, 300, 10, 20), {"l1": 1e-4}, "working-set"),
     ],
 )
@@ -47,7 +50,7 @@ def test_the_choice_follows_the_shape(shape, options, expected):
     chosen = plan(*unit_rows(*shape), **options)
     assert chosen.solver == expected
     assert ("few enough" in chosen.reason) == (expected == "nim")
-    assert chosen.memory < 2e8
+    assert chosen.memory < 4e8  # the interior-point method's, which it keeps ready
 
 
 @pytest.mark.parametrize(
@@ -87,13 +90,29 @@ def test_nim_refuses_a_hessian_that_cannot_fit_and_names_the_way_out():
         nimsparse.fit(*unit_rows(3000, 400_000, 100), solver="nim")
 
 
-@pytest.mark.parametrize("options", [{}, {"l1": 2e-4}, {"bounds": (0, None)}, {"radius": 3.0, "norm": 1}])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, None)}, {"radius": 3.0, "norm": 1}])
 def test_wide_rows_on_a_cluster_send_a_few_vectors_a_round(options):
     X, y = unit_rows(300, 12_000, 40)
     model, rounds = fit_remote(X, y, **options)
     assert model.report.solver == "newton-cg"
     assert_optimal(model, nimsparse.fit(X, y, **options).report.objective)
     assert max(size for _, size in rounds) < 3 * 8 * 12_000
+
+
+def test_l1_on_a_cluster_takes_few_rounds():
+    X, y = unit_rows(300, 12_000, 40)
+    model, rounds = fit_remote(X, y, l1=4e-4)
+    assert (model.report.solver, len(rounds) <= 30) == ("working-set", True)
+    assert np.count_nonzero(model.coef) > 100
+    assert_optimal(model, nimsparse.fit(X, y, l1=4e-4).report.objective)
+
+
+def test_a_set_too_large_for_a_hessian_goes_on_without_one(monkeypatch):
+    X, y = unit_rows(300, 12_000, 40)
+    monkeypatch.setattr(dense_set, "MAX_WEIGHTS", 50)
+    model = fit_remote(X, y, l1=4e-4)[0]
+    assert "working-set proved slow, so newton-cg took over" in model.report.reason
+    assert_optimal(model, nimsparse.fit(X, y, l1=4e-4).report.objective)
 
 
 def test_a_slow_first_choice_hands_over():

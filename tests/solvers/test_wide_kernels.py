@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.special import softmax
 
 from nimsparse.data.blocks import Block
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.objective.losses.registry import LOSSES, loss_named
-from nimsparse.solvers.wide._coupled import CoupledProduct
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.objective.penalties.uniform import UniformPenalty
 from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import zeroed_copies
-from nimsparse.solvers.wide.column_store import ColumnStore
+from nimsparse.solvers.wide.column_store import ColumnStore, _screening
+from nimsparse.solvers.wide.dual_cd import _softmax_ascent
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
 
@@ -77,19 +80,71 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
     np.testing.assert_allclose(w, twin, atol=1e-12)
 
 
-@pytest.mark.parametrize(("n_outputs", "intercept"), [(3, True), (6, False), (13, True), (16, False)])
-def test_the_coupled_product_equals_the_softmax_hessian(n_outputs, intercept):
+@pytest.mark.parametrize(("kind", "n_outputs"), [("sparse", 1), ("ones", 1), ("dense", 1), ("dense", 3)])
+def test_the_hessian_grows_by_rows_and_starts_again_on_other_members(kind, n_outputs):
     rng = np.random.default_rng(0)
-    X = sparse.random_array((300, 150), density=0.3, random_state=rng, format="csr")
-    twin = np.column_stack([X.toarray(), np.ones((300, int(intercept)))])
-    p, row_weights = rng.dirichlet(np.ones(n_outputs), 300), rng.random(300)
-    vectors = rng.normal(size=(n_outputs, twin.shape[1]))
-    moves = twin @ vectors.T
-    expected = (row_weights[:, None] * p * (moves - (p * moves).sum(axis=1, keepdims=True))).T @ twin
+    X = sparse.random_array((4000, 30), density=0.3, random_state=rng, format="csr", dtype=np.float32)
+    X = (X > 0).astype(float) if kind == "ones" else X
+    twin, p = (
+        np.column_stack([X.toarray(), np.ones(4000)]),
+        rng.dirichlet(np.ones(3), 4000).T[:n_outputs].copy(),
+    )
+    own, coupling = p * rng.random(4000), p if n_outputs > 1 else None
+    curvatures = np.eye(n_outputs)[:, :, None] * own - (own[:, None] * p if n_outputs > 1 else 0)
+    hessian = np.block([[twin.T @ (row[:, None] * twin) for row in part] for part in curvatures])
+    members = rng.permutation(31 * n_outputs)
     with threads(2):
-        kernel = CoupledProduct(X, row_weights, twin.shape[1], n_outputs)
-        for _ in range(2):
-            np.testing.assert_allclose(kernel.product(p, vectors.ravel()), expected.ravel(), atol=1e-12)
+        store = store_of(X.toarray() if kind == "dense" else X, n_outputs)
+        store.add(members)
+        for chosen, first in ((members[:12], 0), (members[:20], 12), (members[5:], 9), (members, 0)):
+            rows = store.hessian_rows(chosen, first, own, coupling)[0]
+            np.testing.assert_allclose(rows, hessian[np.ix_(chosen[first:], chosen)], rtol=1e-11)
+
+
+@pytest.mark.parametrize("factors", [False, True])
+def test_the_screen_ranks_weights_by_their_pull(factors):
+    rng, size = np.random.default_rng(0), 5001
+    gradient, w = rng.normal(size=size), np.where(rng.random(size) < 0.01, 1.0, 0.0)
+    penalty = UniformPenalty(1.2, 0.0, 1, size - 1, True)
+    if factors:
+        l1 = penalty.l1 * rng.uniform(0.5, 2, size)
+        penalty = Penalty(l1, penalty.l2, np.where(l1 > 2, 0, -np.inf), penalty.upper, penalty.is_intercept)
+    resting = (w == 0) & ~penalty.is_intercept
+    pulls = np.full(size, np.inf)
+    pulls[resting] = (np.abs(gradient) * ((gradient < 0) | (penalty.lower < 0)))[resting] / penalty.l1[
+        resting
+    ]
+    screen = _screening.Screen(size, 300, False)
+    screen.start(penalty, False)
+    screen.update(w, gradient)
+    wanted, chosen = np.flatnonzero(pulls > 1), screen.chosen(size)
+    np.testing.assert_array_equal(screen.wanted(), wanted)
+    assert screen.excess == pytest.approx(pulls[resting].max())
+    assert len(chosen) == 300 + np.count_nonzero(~resting)
+    assert pulls[chosen].min() > np.delete(pulls, chosen).max() - screen.excess / 200
+    assert screen.wanted_within(wanted)
+    assert not screen.wanted_within(np.delete(wanted, 7))
+
+
+@pytest.mark.parametrize("reach", [10.0, 1e6])
+def test_a_softmax_dual_step_nearly_solves_its_row(reach):
+    X, y = wide_data(classes=5)
+    rows, copies = (
+        np.tile([np.nan] * 5 + [0.0] * 5 + [np.nan], (60, 1)),
+        zeroed_copies(1, 8 * (X.shape[1] + 1)),
+    )
+    state = np.full(60, 1 / 60), rows, copies, reach, 0.0, 1.0
+    kernel, W = _softmax_ascent.SoftmaxAscent(Block(X, y * 1.0), 5, *state), copies.reshape(-1, 8)[:-1, :5]
+    for i in [*range(60), *range(60)]:
+        row, label = X[[i]].toarray()[0], np.arange(5) == y[i]
+        z, dual, stiffness = row @ W, rows[i, 5:10].copy(), reach * row @ row / 60
+        start = z if np.isnan(rows[i, 0]) else rows[i, :5].copy()
+        kernel.sweep(np.array([i]), 1)
+        before, after = (u - z + stiffness * (softmax(u) - label - dual) for u in (start, rows[i, :5]))
+        first = np.linalg.norm(before - softmax(start) @ (start - z))
+        assert np.linalg.norm(after - after.mean()) <= 0.1 * first + 1e-7
+        np.testing.assert_allclose(rows[i, 5:10], softmax(rows[i, :5]) - label, atol=1e-14)
+    np.testing.assert_allclose(W, -reach * (X.T @ rows[:, 5:10]) / 60, atol=1e-13 * reach)
 
 
 def ascent(loss, X, y, n_threads, reach):

@@ -38,21 +38,23 @@ def test_every_loss_and_penalty_with_weights_and_offsets(loss, penalty):
     options = {"loss": loss, "sample_weight": rng.integers(0, 4, 60) * 1.0, **options}
     options["offset"] = rng.normal(size=60) / 4
     least = optimum(X, y, **options)
-    for solver in ["newton-cg", *specialists]:
+    for solver in ["newton-cg", "interior-point", *specialists]:
         model = nimsparse.fit(X, y, solver=solver, **options)
         assert_optimal(model, least)
         assert not hand_overs(model)
     assert_optimal(fit_remote(X, y, partitions=2, solver="newton-cg", **options)[0], least)
 
 
-@pytest.mark.parametrize("penalty", ["l2", "l2 with factors", "l1", "l1, no intercept", "l1 in a box"])
+@pytest.mark.parametrize(
+    "penalty", ["l2", "l2, no intercept", "l2 with factors", "l1", "l1, no intercept", "l1 in a box"]
+)
 def test_multinomial(penalty):
     X, y = wide_data(classes=3)
     options, specialists = PENALTIES[penalty]
     if penalty == "l2 with factors":
         options = {**options, "penalty_factor": FACTORS + 0.1}
     least = optimum(X, y, **options)
-    for solver in {"newton-cg", *specialists} - {"dual-cd"}:
+    for solver in ["newton-cg", "interior-point", *specialists]:
         assert_optimal(nimsparse.fit(X, y, solver=solver, **options), least)
     assert_optimal(fit_remote(X, y, partitions=2, solver="newton-cg", **options)[0], least)
 
@@ -130,12 +132,33 @@ def test_a_nearly_hard_margin_converges_by_continuation(text):
     assert_optimal(model, nimsparse.fit(X, y, solver="dual-cd", **options).report.objective)
 
 
-def test_correlated_columns_are_finished_by_a_dense_solve():
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_many_classes_by_dual_ascent_need_no_help(text, n_threads):
+    X = sparse.csr_array(text[0] / np.sqrt((text[0] * text[0]).sum(axis=1))[:, None])
+    y, weights = np.arange(1200) % 5, np.arange(1200) % 7 / 3
+    options = {"sample_weight": weights, "n_threads": n_threads}
+    model = nimsparse.fit(X, y, solver="dual-cd", **options)
+    assert not hand_overs(model)
+    assert_optimal(model, nimsparse.fit(X, y, solver="newton-cg", **options).report.objective)
+    assert nimsparse.fit(X, y, solver="dual-cd", warm_start=model, **options).report.epochs == 0
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_blocks_take_the_correlation_out_of_full_columns(n_classes):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 80)).cumsum(axis=1)
+    y = (X[:, :: 80 // n_classes] + 3 * rng.gumbel(size=(3000, n_classes))).argmax(axis=1)
+    model = nimsparse.fit(X, y, solver="newton-cg")
+    assert model.report.counts["hessian products"] < 100
+    assert_optimal(model, nimsparse.fit(X, y, solver="nim").report.objective)
+
+
+def test_correlated_columns_are_solved_exactly_from_one_gram_matrix():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 1)) + 0.02 * rng.normal(size=(60, 90))
     y = X @ rng.normal(size=90)
     model = nimsparse.fit(X, y, loss="squared", l1=1e-4, solver="working-set")
-    assert model.report.counts["dense solves"] > 0
+    assert model.report.counts["gram matrices"] == 1
     assert_optimal(model, nimsparse.fit(X, y, loss="squared", l1=1e-4, solver="nim").report.objective)
 
 

@@ -33,7 +33,7 @@ cdef class LossKernel:
         return result[0], result[1], result[2]
 
     def weighted(self, const double[::1] y, const double[:, ::1] z, const double[::1] row_weights):
-        """Each row's loss, and its weighted slope and curvature; then the sums of all three weighted, and of |slope|."""
+        """Each row's loss, weighted slope and weighted curvature; the mean loss; and the sums of those and |slope|."""
         cdef Py_ssize_t i, n = y.shape[0]
         cdef double[:, ::1] out
         if not n == z.shape[1] == row_weights.shape[0] > 0:

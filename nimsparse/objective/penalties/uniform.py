@@ -64,7 +64,7 @@ class UniformPenalty(Penalty):
         return mask
 
     @property
-    def free_box(self) -> tuple[Floats, Floats]:  # type: ignore[override]
+    def free_box(self) -> tuple[Floats, Floats]:
         return _unbounded(len(self.free))
 
     @property

@@ -103,7 +103,7 @@ class AmongRows(NewtonSystem):
         by_columns = (
             np.vstack([block.X.T, ones]) if block.is_dense else sparse.vstack([block.X.T, ones], "csr")
         )
-        if not block.is_dense:
+        if not isinstance(by_columns, np.ndarray):
             by_columns.sort_indices()
         self.columns = Block(by_columns, np.zeros(size))
         self._last_kernel = np.zeros(0), np.zeros(0)

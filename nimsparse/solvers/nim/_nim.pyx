@@ -75,7 +75,7 @@ cdef class Visit(LossJob):
             self.scatter(tile, factors, sums + <int>VECTORS + 2 * size)
 
     cdef double scatter_weighted(self, const Tile* tile, const TileLoss* rows, const double* values,
-                               double* out) noexcept nogil:
+                                 double* out) noexcept nogil:
         """Add X' (shares * values) to `out`, and return the sum of those factors' sizes."""
         cdef double factors[TILE]
         cdef Py_ssize_t i, n = tile.count

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.data._rows import Gram
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
@@ -13,7 +14,7 @@ from nimsparse.solvers.nim.models import _nim, hessian_threads, measured
 from nimsparse.subproblem.active_set import _active_set
 from nimsparse.subproblem.base import DAMPING, MIN_DAMPING
 
-# On parts of a9a and ijcnn1, batches begin to pay once a visit to all rows costs about this much.
+# A visit to all rows that costs less than this, about five solves in Python, leaves batches nothing to save.
 SMALL_CYCLES = 2e6
 # A check costs several steps, so it waits until the last gain is within this factor of the gap asked for.
 CLOSE = 100.0
@@ -59,5 +60,6 @@ def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
         context.counts["solves"] += 1
         if steps.failed or checks == MAX_CHECKS:
             break
-        close = steps.gain <= CLOSE ** (1 - checks) * stopping.target(steps.objective)
+        aim = CLOSE ** (1 - checks) * stopping.target(steps.objective)
+        close = steps.gain <= max(aim, OBJECTIVE_ROUNDING * steps.objective)
     del context.carried[small_steps]

@@ -51,7 +51,7 @@ class SoftmaxModels(SumModel):
         places = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
         states, loss_value = self.state.of(batch.block), 0.0
         for chosen in np.array_split(places, -(-len(places) // piece_rows(self.n_classes))):
-            state = states.take(chosen, axis=1)
+            state = np.asarray(states.take(chosen, axis=1))
             rows, modelled = self._renew(batch.block.take(chosen), state, curvature)
             states[:, chosen] = state
             change = (rows.slopes - modelled) * rows.row_weights

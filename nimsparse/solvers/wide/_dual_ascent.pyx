@@ -105,7 +105,8 @@ cdef class DualAscent(Job):
 
         `rows` holds each row's margin, slope, secant and squared norm. `step_scale` scales those norms.
         """
-        if rows.shape != (block.n_rows, 4) or len(row_weights) != block.n_rows or copies.shape[1] != block.n_columns + 1:
+        if (rows.shape != (block.n_rows, 4) or len(row_weights) != block.n_rows
+                or copies.shape[1] != block.n_columns + 1):
             raise ValueError("the dual state does not suit the rows")
         self.block, self.view, self.loss, self.y, self.row_weights = block, block.view, loss, block.y, row_weights
         self.rows, self.copies = rows, copies

@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from libc.math cimport isnan, log
+from libc.math cimport INFINITY, isnan, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -25,6 +25,7 @@ cdef enum:
 
 # A row's equations are solved until their residual has shrunk by this factor; the next epoch does the rest.
 cdef double ROW_ACCURACY = 0.1
+cdef double ARMIJO = 0.1
 
 
 cdef inline double softmax(int n, const double* margins, double* probabilities) noexcept nogil:
@@ -48,7 +49,7 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
     cdef double* step = room + n
     cdef double* trial = room + 2 * n
     cdef double* trial_p = room + 3 * n
-    cdef double goal = -1, size, coupling, length = 0, trial_total, rise
+    cdef double goal = -1, size, coupling, length = 0, trial_total, rise, descent, radius = INFINITY
     cdef int k
     for _ in range(MAX_TRIALS):
         if length == 0:
@@ -61,9 +62,10 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
             if not size > goal:
                 return
             # The Hessian is a diagonal less a matrix of rank one.
-            coupling, length = stiffness * simd_dot(n, trial, residual) / simd_sum(n, trial), 1
+            coupling = stiffness * simd_dot(n, trial, residual) / simd_sum(n, trial)
             for k in range(n):
                 step[k] *= -(residual[k] + coupling * p[k])
+            descent, length = simd_dot(n, step, residual), min(1.0, radius / sqrt(simd_dot(n, step, step)))
         for k in range(n):
             trial[k] = u[k] + length * step[k]
         trial_total = softmax(n, trial, trial_p)
@@ -73,8 +75,9 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
             for k in range(n):
                 residual[k] = (trial[k] + u[k]) / 2 - centre[k]
             rise = length * simd_dot(n, step, residual) + stiffness * (trial_total - log_total[0])
-            if not rise < 0:
-                length /= 4
+            if not rise < ARMIJO * length * descent:
+                # Between saturated probabilities whole steps would zigzag, so later ones start no longer than this.
+                length, radius = length / 2, length * sqrt(simd_dot(n, step, step)) / 2
                 if length * length * size < 1e-24:
                     return
                 continue

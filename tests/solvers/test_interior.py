@@ -1,0 +1,71 @@
+"""The interior-point method: its linear systems against NumPy, and the hard small problems that it is for."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import nimsparse
+from nimsparse.data.blocks import Block
+from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
+from tests.reference import assert_optimal
+
+
+@pytest.mark.parametrize("kind", [AmongRows, AmongWeights])
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("n_outputs", [1, 4])
+def test_newtons_equations_are_solved(kind, layout, n_outputs):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 30)) * (rng.random((20, 30)) < 0.4)
+    twin, own = np.column_stack([X, np.ones(20)]), rng.uniform(0.01, 1, (n_outputs, 20))
+    diagonal = rng.uniform(0.01, 9, (n_outputs, 31))
+    rows, weights = rng.normal(size=(n_outputs, 20)), rng.normal(size=(n_outputs, 31))
+    diagonal[:, -1] = diagonal[0, 3] = 0
+    if n_outputs > 1:
+        rows -= rows.mean(axis=0)
+        weights[:, -1] -= weights[:, -1].mean()
+    system = kind(Block(layout(X), np.zeros(20)), n_outputs, 31)
+    system.factorise(own, diagonal.ravel())
+    step, duals = system.solve(rows, weights.ravel(), True)
+    step = step.reshape(n_outputs, 31)
+    moves = step @ twin.T
+    moves -= (n_outputs > 1) * (own * moves).sum(axis=0) / own.sum(axis=0)
+    np.testing.assert_allclose(duals, rows + own * moves, atol=1e-9)
+    np.testing.assert_allclose(diagonal * step + duals @ twin, -weights, atol=1e-9)
+
+
+def word_counts(n_rows, n_columns):
+    rng, chance = np.random.default_rng(0), 1 / np.arange(1, n_columns + 1)
+    rows = np.repeat(np.arange(n_rows), rng.lognormal(3.3, 1.3, n_rows).astype(int) + 1)
+    columns = rng.choice(n_columns, len(rows), p=chance / chance.sum())
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (n_rows, n_columns)), rng
+
+
+@pytest.mark.parametrize("loss", ["squared", "squared_hinge", "logistic", "poisson"])
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+def test_a_weak_penalty_on_raw_counts_takes_little_work(loss, l1_ratio):
+    X, rng = word_counts(120, 2000)
+    y = rng.poisson(2, 120) if loss in ("squared", "poisson") else rng.integers(2, size=120)
+    report = nimsparse.fit(X, y, loss=loss, C=1e4, l1_ratio=l1_ratio).report
+    assert report.converged
+    assert report.passes < 1500
+
+
+def test_weak_ridge_is_one_solve_among_the_rows():
+    X, rng = word_counts(200, 3000)
+    y = rng.normal(size=200)
+    model = nimsparse.fit(X, y, loss="squared", l2=1e-7, fit_intercept=False, solver="interior-point")
+    exact = X.T @ np.linalg.solve((X @ X.T).toarray() + 200e-7 * np.eye(200), y)
+    assert model.report.epochs == 1
+    np.testing.assert_allclose(model.coef, exact, atol=1e-8)
+
+
+def test_its_zeros_and_bounds_are_exact():
+    X, rng = word_counts(100, 500)
+    y, options = rng.normal(size=100), {"loss": "squared", "l1": 0.02, "l2": 0.001, "bounds": (-0.3, 0.2)}
+    model, other = (
+        nimsparse.fit(X, y, solver=name, tol=1e-11, **options) for name in ("interior-point", "nim")
+    )
+    assert_optimal(model, other.report.objective)
+    for value in (-0.3, 0, 0.2):
+        assert (other.coef == value).any()
+        np.testing.assert_array_equal(model.coef == value, other.coef == value)
