@@ -176,6 +176,18 @@ def test_values_that_are_not_finite(fit, value, kind):
         fit(kind(X), y)
 
 
+@pytest.mark.parametrize("solver", ["auto", "newton", "newton-cg", "dual-cd"])
+def test_an_infinite_value_is_found_from_a_start_that_fits_its_row(solver):
+    X, y, options = (
+        np.array([[1.0, 0], [2, 1], [-1, 1], [-2, 0]]),
+        [1, 1, 0, 0],
+        {"loss": "squared_hinge", "l2": 0.1},
+    )
+    start, X[1, 0] = nimsparse.fit(X, y, **options), np.inf
+    with pytest.raises(nimsparse.DataError, match=r"X\[1, 0\] is infinite"):
+        nimsparse.fit(sparse.csr_array(X), y, solver=solver, warm_start=start, **options)
+
+
 def test_poisson_does_not_overflow(fit):
     model = fit(PAIRS * 5000 + 1000, [0, 2, 20, 40], loss="poisson", l2=0, reach=0.01)
     fit.expect(model, [math.log(30) / 5000], -math.log(30) / 5)

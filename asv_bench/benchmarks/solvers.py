@@ -78,6 +78,10 @@ class WideSparse(_Family):
     params = (["working-set"], labels("20news"), ["l1"])
 
 
+class Interior(_Family):
+    params = (["interior-point"], labels("ijcnn1"), ["l1"])
+
+
 class VarianceReduced(_Family):
     params = (["sag", "saga", "sig", "svrg", "sig-m", "katyusha"], labels("ijcnn1"), ["l2", "l1"])
     tol = 1e-6

@@ -25,7 +25,7 @@ MAX_RESCUE_BYTES = 400e6
 # A fit that has taken this fraction of that method's price is rarely near its end.
 RESCUE_AFTER = 0.5
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
-NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 1.5
+NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
 CG_PASSES, MAX_CG_PASSES = 30, 300
 # Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.

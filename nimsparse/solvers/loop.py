@@ -158,7 +158,9 @@ def run(
 ) -> Outcome:
     """Within `np.errstate(all="ignore")`: overflow is an expected event that the safeguards answer."""
     loop, max_epochs = _FitLoop(problem, context, observers), max_epochs or solver.default_epochs
-    if not solver.finds_bad_values:
+    # Away from w = 0, an infinite value can give its row an infinite margin and no slope, which a pass skips.
+    off_zero = (context.warm and not context.on_path) or problem.penalty.has_bounds
+    if not solver.finds_bad_values or (off_zero and problem.loss.classifies):
         problem.require_finite_rows()
     if context.warm and not context.on_path:
         context = _vetted(problem, context)

@@ -69,3 +69,8 @@ def test_its_zeros_and_bounds_are_exact():
     for value in (-0.3, 0, 0.2):
         assert (other.coef == value).any()
         np.testing.assert_array_equal(model.coef == value, other.coef == value)
+
+
+def test_weights_that_are_all_fixed_leave_it_nothing_to_do():
+    options = {"l2": 0.1, "bounds": (0.1, 0.1), "fit_intercept": False, "solver": "interior-point"}
+    assert nimsparse.fit([[1.0], [2]], [0, 1], **options).coef.tolist() == [0.1]

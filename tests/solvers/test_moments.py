@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import nimsparse
 from nimsparse.solvers.nim.moments import Moments
@@ -58,3 +59,17 @@ def test_folds_by_subtraction_score_as_refits_do(monkeypatch):
             )
             errors = (model.predict(X[test], offset=given["offset"][test]) - y[test]) ** 2
             assert score == pytest.approx(np.average(errors, weights=given["sample_weight"][test]), rel=1e-7)
+
+
+@pytest.mark.parametrize("l2", [1e-11, 1e-6])
+def test_the_gap_covers_the_rounding_of_long_sums_of_equal_terms(l2):
+    rng, n, values = np.random.default_rng(0), 400_000, np.array([0.3, 1.1])
+    on = rng.integers(0, 2, n) * 1.0
+    X, y = np.outer(on, values), on + 0.018 * rng.standard_normal(n)
+    model = nimsparse.fit(sparse.csr_array(X), y, loss="squared", l2=l2)
+    centred, targets = (vector - vector.mean(dtype=np.longdouble) for vector in (on, y))
+    slope = centred @ targets / (centred @ centred + n * l2 / (values @ values))
+    least = float(np.mean((targets - slope * centred) ** 2) / 2 + l2 * slope**2 / (values @ values) / 2)
+    assert model.report.converged
+    assert objective(X, y, model) - least <= model.report.gap + 1e-13 * least
+    assert model.report.objective == pytest.approx(objective(X, y, model), rel=1e-9)

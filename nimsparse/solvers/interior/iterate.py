@@ -149,7 +149,7 @@ class Iterate:
             return direction, length, min(length, 1.0)
         self.binding = (direction.slacks / slacks < direction.multipliers / multipliers)[: self.n_bounds]
         primal, dual = _longest(slacks, direction.slacks), _longest(multipliers, direction.multipliers)
-        total = float(slacks @ multipliers)
+        total = slacks @ multipliers
         foreseen = float((slacks + primal * direction.slacks) @ (multipliers + dual * direction.multipliers))
         missed = (
             0.0

@@ -33,11 +33,11 @@ class Parts:
         self.sides = np.repeat([1.0, -1.0], [len(below), len(above)])
 
     def by_weight(self, values: Floats) -> Floats:
-        return np.bincount(self.owners, values, self.size)
+        return np.bincount(self.owners, values, self.size).astype(np.float64, copy=False)
 
     def by_part(self, values: Floats) -> Floats:
         """Sum a value for each constraint."""
-        return np.bincount(self.constrained, values, len(self.owners))
+        return np.bincount(self.constrained, values, len(self.owners)).astype(np.float64, copy=False)
 
     def weights(self, x: Floats) -> Floats:
         return self.fixed + self.by_weight(self.signs * x)

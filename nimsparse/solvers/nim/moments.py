@@ -3,24 +3,43 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
-from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse._utils.rounding import EPSILON
+from nimsparse.data.blocks import Block
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.nim.distributed_model import PartitionVisit, from_triangle
 from nimsparse.solvers.nim.models import measured
+from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.active_set import _active_set
 from nimsparse.subproblem.base import DAMPING, MIN_DAMPING
 
 # The moments stand in for the rows only while their rounding is below this fraction of the gap asked for.
-TRUSTED = 0.1
+TRUSTED = 0.25
 # Later solves only refine the first, with the same factor.
 MAX_SOLVES = 4
+# Sparse rows are summed one by one, so they go in pieces. Dense ones are summed by tiles of at most this many.
+SPARSE_PIECE_ROWS, TILE_TERMS = 8192, 256
+
+Sums = tuple[Floats, Floats, int]
+"""What a `PartitionVisit` returns, and the most additions that any term has gone through."""
+
+
+def _merge(first: Sums, second: Sums) -> Sums:
+    return first[0] + second[0], first[1] + second[1], max(first[2], second[2]) + 1
+
+
+def _sums(visit: PartitionVisit, block: Block) -> Sums:
+    """Equal terms, as of an indicator column, round the same way each time, so errors grow with a sum's length."""
+    if block.is_dense:
+        return *visit(block), TILE_TERMS + block.n_rows // min(block.view.tile_rows, 64)
+    return reduce(_merge, ((*visit(piece), piece.n_rows) for piece in block.pieces(SPARSE_PIECE_ROWS)))
 
 
 @dataclass(frozen=True)
@@ -31,18 +50,23 @@ class Moments:
     gradient: Floats
     hessian: Floats
     roots: Floats
-    """The root mean square of each column and then of the targets, in the sums that these came from."""
+    """The root mean square of each column, and then of the targets."""
+    error: float
+    """A bound on the rounding of each moment, over the product of its two roots."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         visit = PartitionVisit(
             problem.loss, np.zeros(problem.size), problem.total_weight, False, 0.0, 1, {0: None}
         )
-        sums, triangle = problem.rows.reduce(visit)
+        sums, triangle, n_terms = problem.rows.reduce(partial(_sums, visit), _merge)
         problem.count_passes()
         at_zero, hessian = measured(problem, sums, False)[0], from_triangle(triangle, problem.size)
         roots = np.sqrt(np.append(hessian.diagonal(), 2 * at_zero.loss_value))
-        return cls(at_zero.loss_value, at_zero.gradient, hessian, roots)
+        # Measuring a point adds a sum over the weights.
+        return cls(
+            at_zero.loss_value, at_zero.gradient, hessian, roots, (n_terms + problem.size + 8) * EPSILON / 2
+        )
 
     def without(self, part: Self, fraction: float) -> Self:
         """The other rows' moments, given those of a part that holds this fraction of the weight."""
@@ -51,14 +75,33 @@ class Moments:
             whole * self.loss_value - removed * part.loss_value,
             whole * self.gradient - removed * part.gradient,
             whole * self.hessian - removed * part.hessian,
-            math.sqrt(whole + removed) * self.roots,
+            math.sqrt(whole) * self.roots,
+            self.error + part.error,
         )
 
-    def measure(self, w: Floats) -> Measurement:
+    @cached_property
+    def definite(self) -> bool:
+        """Whether no direction is so flat that rounding could hide more along it than it does in the loss."""
+        shift = MIN_DAMPING - 2 * self.error * len(self.gradient) * self.roots[:-1] ** 2
+        return bool(_cholesky.factorise(self.hessian, shift, np.empty(self.hessian.shape)))
+
+    def _hidden_gain(self, penalty: Penalty, objective: float, reach: float) -> float:
+        """What the gradient's rounding could hide along a flat direction, which only the penalty then limits."""
+        held = ~penalty.is_intercept
+        errors = self.error * reach * self.roots[:-1][held]
+        by_l1 = objective * np.fmax.reduce(errors / penalty.l1[held], initial=0)
+        by_l2 = np.nansum(errors**2 / penalty.l2[held])
+        # Under l2 the gap is a square, so this adds to its root.
+        return float(min(by_l1, 100 * by_l2))
+
+    def measure(self, w: Floats, penalty: Penalty) -> Measurement:
         """Unlike those of a sum of squared residuals, the terms of this loss cancel."""
         gradient = self.gradient + self.hessian @ w
         loss_value = max(self.loss_value + float(w @ (self.gradient + gradient)) / 2, 0.0)
-        rounding = OBJECTIVE_ROUNDING * float(self.roots[:-1] @ np.abs(w) + self.roots[-1]) ** 2
+        reach = float(self.roots[:-1] @ np.abs(w) + self.roots[-1])
+        rounding = self.error * reach * reach / 2
+        if not self.definite:
+            rounding += self._hidden_gain(penalty, loss_value + penalty.value(w), reach)
         sizes = np.array([math.sqrt(2 * loss_value)])
         return Measurement(loss_value, gradient, sizes, self.hessian[-1:, -1:], rounding)
 
@@ -84,7 +127,7 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
         carried[Moments] = Moments.of(problem)
     moments: Moments = carried[Moments]
     solver = carried[_Solver] = carried.get(_Solver) or _Solver(moments)
-    gradient, fit_intercept = moments.measure(w).gradient, problem.fit_intercept
+    gradient, fit_intercept = moments.gradient + moments.hessian @ w, problem.fit_intercept
     for epoch in range(1, MAX_SOLVES + 1):
         context.counts["solves"] += 1
         if not (
@@ -95,7 +138,7 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
         if fit_intercept:
             # Undo the damping's pull on the intercept, which a dual point must balance exactly.
             w[-1] -= (moments.gradient[-1] + moments.hessian[-1] @ w) / moments.hessian[-1, -1]
-        measurement = moments.measure(w)
+        measurement = moments.measure(w, problem.penalty)
         target = stopping.target(measurement.loss_value + problem.penalty.value(w))
         if not measurement.rounding <= TRUSTED * target:
             measurement = problem.measure(w)

@@ -21,7 +21,7 @@ from nimsparse.native._pool cimport Job
 from nimsparse.native.vector cimport simd_dot, simd_exp, simd_sum
 
 cdef enum:
-    MAX_TRIALS = 60
+    MAX_TRIALS = 200
 
 # A row's equations are solved until their residual has shrunk by this factor; the next epoch does the rest.
 cdef double ROW_ACCURACY = 0.1
@@ -71,7 +71,7 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
         trial_total = softmax(n, trial, trial_p)
         for k in range(n):
             residual[k] = trial[k] - centre[k] + stiffness * trial_p[k]
-        if not simd_dot(n, residual, residual) <= size / 4:
+        if not simd_dot(n, residual, residual) <= goal:
             for k in range(n):
                 residual[k] = (trial[k] + u[k]) / 2 - centre[k]
             rise = length * simd_dot(n, step, residual) + stiffness * (trial_total - log_total[0])
@@ -83,7 +83,7 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
                 continue
         memcpy(u, trial, n * sizeof(double))
         memcpy(p, trial_p, n * sizeof(double))
-        log_total[0], length = trial_total, 0
+        log_total[0], length, radius = trial_total, 0, 1.5 * radius
 
 
 cdef class SoftmaxAscent(Job):
