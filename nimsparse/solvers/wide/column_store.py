@@ -139,5 +139,11 @@ class ColumnStore:
         return rows, pairs
 
     @cached_property
+    def unevenness(self) -> float:
+        """Of sparse rows: their pairs of entries, over those of as many rows of the mean length."""
+        lengths = np.diff(self.block.X.indptr) + 1.0
+        return float(lengths @ lengths * len(lengths) / lengths.sum() ** 2)
+
+    @cached_property
     def _sparse_gram(self) -> SparseGram:
         return SparseGram(self.block.X.indptr)

@@ -21,8 +21,10 @@ from nimsparse.subproblem.operator import Product
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
-# The largest class that gets a dense block; and the damping that keeps equal columns from taking huge steps.
-MAX_BLOCK, BLOCK_DAMPING = 1000, 1e-4
+# Each class gets a dense block if factorising them all costs no more than a few products.
+CUBES_PER_ENTRY = 400
+# It keeps equal columns from taking huge steps.
+BLOCK_DAMPING = 1e-4
 
 
 class DescentModel(NewtonModel):
@@ -61,7 +63,8 @@ class DescentModel(NewtonModel):
         store, diagonal = self._store, self.point.diagonal
         borders = np.searchsorted(self._subset, store.size * np.arange(len(diagonal) + 1))
         parts = [(output, slice(*ends)) for output, ends in enumerate(pairwise(borders)) if ends[0] < ends[1]]
-        if self.point.coupling is None or np.diff(borders).max() > MAX_BLOCK:
+        cubes = (np.diff(borders) ** 3.0).sum()
+        if self.point.coupling is None or cubes > CUBES_PER_ENTRY * self.coordinates.n_entries:
             return []
         return [
             (part, store.hessian_rows(self._subset[part] % store.size, 0, diagonal[output, None], None)[0])

@@ -21,12 +21,13 @@ from nimsparse.subproblem.line_search import search_by_margins
 MAX_STEPS = 15
 # Sweeps and products for one model; a fresh model and a fresh set are then worth more.
 MAX_WORK = 200
-# Prices in sparse entries of a sweep: a dense entry, a pair of entries in a sparse and a dense Gram matrix, an
-# operation of the factorisation, and Python's share of a sweep.
-DENSE_ENTRY, SPARSE_PAIR, DENSE_PAIR, FACTOR_OPERATION, SWEEP_OVERHEAD = 1 / 4, 1 / 2, 1 / 40, 1 / 40, 30_000
-ROW_ACCESS = 5
-# A Gram matrix spares about this many sweeps before it is stale; a quadratic loss's never is.
-SWEEPS_SPARED, LASTING_SWEEPS_SPARED = 8, 100
+# Prices in sparse entries of a sweep, from profiles on 20news and on genes: a dense entry; a pair of entries in a
+# sparse and a dense Gram matrix, and reaching an entry's row; an operation of the factorisation; Python's share.
+DENSE_ENTRY, SPARSE_PAIR, DENSE_PAIR, ROW_ACCESS = 1 / 4, 1, 1 / 40, 5
+FACTOR_OPERATION, SWEEP_OVERHEAD = 1 / 40, 30_000
+# A Gram matrix is worth at least the first count of sweeps, or the second if it will last: along a path, or under
+# the squared loss. Beyond that it is worth this many times the last swept model's.
+SWEEPS_SPARED, LASTING_SWEEPS_SPARED, EXACT_BONUS = 8, 100, 2
 # It is renewed beyond the second change in the curvatures, or beyond the first once its steps have cost as much.
 MIN_DRIFT, MAX_DRIFT, SWEEPS_A_STEP = 0.01, 0.3, 0.7
 # An exact step takes in this fraction of its non-zero weights, and a few.
@@ -40,7 +41,9 @@ class SubsetNewton:
         self.store = store
         self.gram: GramModel | None = None
         self.spent = 0.0
-        """On sweeps that fell short since the last Gram matrix, or on steps with it; in entries."""
+        """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
+        self.last_work = SWEEPS_SPARED
+        """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
         self._start(problem, context)
 
     def _start(self, problem: Problem, context: Context) -> None:
@@ -93,8 +96,7 @@ class SubsetNewton:
             self._count(2 * coordinates.n_entries)
             self.context.counts["newton steps"] += 1
             self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
-            if length < 1 and not self.problem.loss.quadratic:
-                self.spent = math.inf if self.gram else self.spent
+            self.spent = math.inf if length < 1 else self.spent
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
             last = last or self.context.out_of_time()
             if last or gap <= target:
@@ -116,7 +118,8 @@ class SubsetNewton:
         if self.store.rows is None:
             summing = DENSE_PAIR * entries * size / 2 * (1 if problem.n_outputs == 1 else 4)
         elif problem.n_outputs == 1:
-            pairs = self.gram.pairs if self.gram else entries * min(entries / n_rows, size / 2)
+            pairs = entries * min(self.store.unevenness * entries / n_rows, size) / 2
+            pairs = self.gram.pairs if self.gram else pairs
             summing = ROW_ACCESS * entries + SPARSE_PAIR * pairs
         else:
             return math.inf
@@ -133,38 +136,37 @@ class SubsetNewton:
         size, entries_each = min(n_moving, int((1 + INTAKE) * n_held) + MIN_INTAKE), entries / len(subset)
         price = self._gram_price(size, size * entries_each)
         sweep = n_moving * entries_each * (DENSE_ENTRY if self.store.rows is None else 1) + SWEEP_OVERHEAD
-        if quadratic or self.context.on_path:
-            worthwhile = price <= LASTING_SWEEPS_SPARED * sweep + self.spent
-        else:
-            worthwhile = (
-                self._gram_price(n_moving, n_moving * entries_each) <= SWEEPS_SPARED * sweep + self.spent
-            )
-        if not (price < math.inf and (self.gram or worthwhile)):
+        if self.gram and not (price < math.inf and self._still_serves(point, price)):
             self.gram = None
-            return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
-        if size < n_moving:
-            moving = moving[np.argpartition(-pulls, size)[:size]]
-        drift = 0.0 if quadratic or not self.gram else self.gram.drift(point)
-        self.spent += SWEEPS_A_STEP * sweep
-        if (
-            not self.gram
-            or drift > MAX_DRIFT
-            or (self.spent >= price and (drift > MIN_DRIFT or self._overdamped()))
-        ):
+        if self.gram is None:
+            if quadratic or self.context.on_path:
+                worthwhile = price <= LASTING_SWEEPS_SPARED * max(self.last_work / SWEEPS_SPARED, 1) * sweep
+            else:
+                worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= self.last_work * sweep
+            if not worthwhile:
+                return self._descend(subset, moving, point, penalty, w, gradient, sweep), False
             self.gram, self.spent = (
                 GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping),
                 0.0,
             )
             self.context.counts["gram matrices"] += 1
             self.problem.counter.other_cycles += ENTRY_CYCLES * price
+        if size < n_moving:
+            moving = moving[np.argpartition(-pulls, size)[:size]]
+        self.spent += SWEEPS_A_STEP * sweep
         w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient)
         self.problem.counter.other_cycles += self.gram.operations
         return w_newton, quadratic
 
-    def _overdamped(self) -> bool:
+    def _still_serves(self, point: MarginLoss, price: float) -> bool:
         assert self.gram is not None
-        wanted = max(self.forcing.damping, PATH_DAMPING)
-        return not self.problem.loss.quadratic and (self.spent == math.inf or self.gram.damping > 10 * wanted)
+        if self.problem.loss.quadratic:
+            return True
+        drift = self.gram.drift(point)
+        if self.spent < price:
+            return drift <= MAX_DRIFT
+        overdamped = self.gram.damping > 10 * max(self.forcing.damping, PATH_DAMPING)
+        return drift <= MIN_DRIFT and not overdamped and self.spent < math.inf
 
     def _descend(
         self,
@@ -175,15 +177,14 @@ class SubsetNewton:
         w: Floats,
         gradient: Floats,
         sweep: float,
-        price: float,
     ) -> Floats:
         w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
-        model.settle(self.context.rng, forcing.accuracy, int(min(price / sweep + SWEEPS_SPARED, MAX_WORK)))
+        model.settle(self.context.rng, forcing.accuracy, MAX_WORK)
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)
-        self.spent += max(model.work - SWEEPS_SPARED, 0) * sweep
+        self.last_work = max(EXACT_BONUS * model.work, SWEEPS_SPARED)
         w_newton[places] = model.w
         return w_newton
