@@ -161,7 +161,8 @@ def test_a_warm_start_is_used_and_other_data_still_fits(name):
     estimator = getattr(ours, name)(warm_start=True, **({} if loss == "logistic" else {"alpha": 0.01}))
     cold = estimator.fit(X, y).report_
     warm = estimator.fit(X, y).report_
-    assert warm.history[0].objective == pytest.approx(cold.objective, rel=1e-8) != cold.history[0].objective
+    assert warm.history[0].epoch == 0 < cold.history[-1].epoch
+    assert warm.history[0].objective == pytest.approx(cold.objective, rel=1e-8)
     assert estimator.fit(*sample(loss, n_features=4, n_classes=3)).report_.converged
 
 

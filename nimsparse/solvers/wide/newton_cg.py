@@ -11,10 +11,10 @@ from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
-from nimsparse.solvers.wide.blocks import Blocks, block_bytes, block_size
 from nimsparse.solvers.wide.forcing import Forcing
 from nimsparse.solvers.wide.hessian import CachedHessian, Hessian, hessian_at
 from nimsparse.solvers.wide.newton_model import NewtonModel
+from nimsparse.solvers.wide.preconditioner import DenseBlocks, block_bytes, block_size
 
 # Vectors of one number a weight that are alive at once: the model's, CG's, the checks' and the threads' sums.
 VECTORS = 24
@@ -92,18 +92,18 @@ def newton_steps(problem: Problem, context: Context, check: Check, epoch: float 
 
 
 class BlockSchedule:
-    """Blocks are made, and later renewed, once the products since have cost a fixed fraction of that."""
+    """The blocks are made, and later renewed, once the products since have cost a fixed fraction of that."""
 
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.spent = problem, context, 0
         self.size, self.usable = block_size(Shape.of(problem)), False
-        self.blocks: Blocks | None = None
+        self.blocks: DenseBlocks | None = None
 
-    def blocks_for(self, hessian: Hessian, model: NewtonModel) -> Blocks | None:
+    def blocks_for(self, hessian: Hessian, model: NewtonModel) -> DenseBlocks | None:
         if not (self.size and isinstance(hessian, CachedHessian)):
             return None
         if self.blocks is None and self.spent >= FIRST_PRODUCTS:
-            self.blocks = Blocks(self.problem, self.size, hessian.fullness())
+            self.blocks = DenseBlocks(self.problem, self.size, hessian.fullness())
         if self.blocks is not None and self.spent >= RENEWAL * self.blocks.price:
             shift = self.problem.penalty.l2 + model.damping * model.scales.diagonal
             self.usable, self.spent = self.blocks.renew(hessian.point, model.scales.diagonal, shift), 0

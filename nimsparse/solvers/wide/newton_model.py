@@ -11,7 +11,6 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
-from nimsparse.solvers.wide.blocks import Blocks
 from nimsparse.solvers.wide.hessian import ColumnMoments
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
@@ -29,7 +28,7 @@ def _without_means(by_output: Floats) -> Floats:
     return by_output - by_output.mean(axis=0) if len(by_output) > 1 else by_output
 
 
-def _by_blocks(blocks: Blocks, scales: ColumnMoments, inverse: Floats, residual: Floats) -> Floats:
+def _by_blocks(blocks: DenseBlocks, scales: ColumnMoments, inverse: Floats, residual: Floats) -> Floats:
     """The blocks for their columns, and the centred diagonal for the rest."""
     centred = _without_means(scales.centred(residual).reshape(inverse.shape))
     scaled = inverse * centred
@@ -211,7 +210,7 @@ class NewtonModel:
     def _resting(self, w: Floats) -> Mask:
         return np.asarray((w == 0) | (w == self.penalty.lower) | (w == self.penalty.upper))
 
-    def minimise_smooth(self, accuracy: float, n_outputs: int, blocks: Blocks | None = None) -> Floats:
+    def minimise_smooth(self, accuracy: float, n_outputs: int, blocks: DenseBlocks | None = None) -> Floats:
         """Shrink the residual by this factor, under l2 alone."""
         l2, w = self.penalty.l2, self.w
         inverse = self._inverse_diagonal(l2, self.share)

@@ -42,7 +42,7 @@ def block_bytes(shape: Shape, size: int) -> int:
     return 8 * (shape.n_outputs + 4) * size**2 + 12 * copied
 
 
-class Blocks:
+class DenseBlocks:
     def __init__(self, problem: Problem, size: int, fullness: Floats) -> None:
         """`fullness` ranks the columns."""
         self.problem, self.block = problem, problem.rows.sample()
