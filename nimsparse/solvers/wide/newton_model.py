@@ -12,6 +12,7 @@ from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.wide.hessian import ColumnMoments
+from nimsparse.solvers.wide.preconditioner import DenseBlocks
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
 
