@@ -53,7 +53,6 @@ def main() -> int:
         times.append(seconds)
         if verdict != "converged":
             rows.append([str(seed), title, verdict, duration(seconds)])
-    middle = duration(median(times))
     total = [
         "all",
         f"{len(times)} problems",
