@@ -18,7 +18,7 @@ from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.row_terms import products
 
-# A pass over tall rows scores this many models in about the time of three.
+# One reading of tall rows serves up to this many models.
 MODELS_A_PASS = 16
 
 

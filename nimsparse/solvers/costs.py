@@ -20,7 +20,7 @@ from nimsparse.objective.problem import Problem
 
 ROW_CYCLES, ENTRY_CYCLES, STREAMED_ENTRY_CYCLES = 40, 3, 5
 DENSE_OUTPUT_CYCLES, SPARSE_OUTPUT_CYCLES = 0.35, 1
-# For each pair of a row's entries: scattered into a Hessian in the second cache or beyond it, or packed for BLAS.
+# For each pair of a row's entries: scattered into a Hessian in the second cache or beyond it, or packed in panels.
 SCATTERED_PAIR_CYCLES, UNCACHED_PAIR_CYCLES, PACKED_PAIR_CYCLES = 1.5, 4, 1 / 12
 CACHED_WEIGHTS = 700
 # Python's share of a pass and of a solve, and the vector work for each weight or entry of the Hessian.

@@ -59,16 +59,12 @@ class Iterate:
         self.gap = math.inf
         """About the error: the constraints' complementarity, plus the last step's gain."""
 
-    def _shortfalls(self, point: MarginLoss, slacks: Floats) -> Floats:
-        return 1 - self.loss.block.y * point.margins[0] + slacks[self.n_bounds :]
-
     def _merit(self, x: Floats, point: MarginLoss, slacks: Floats, barrier: float) -> float:
         return point.loss_value + self.parts.cost(x) - barrier * float(np.log(slacks).sum())
 
     def _factorise(self) -> None:
         parts, point, stiffness = self.parts, self.point, self.multipliers / self.slacks
-        self.part_curvatures = parts.l2 + parts.by_part(stiffness[: self.n_bounds])
-        self.reaches = 1 / self.part_curvatures
+        self.reaches = 1 / (parts.l2 + parts.by_part(stiffness[: self.n_bounds]))
         if self.hinged:
             full, stiffness = 2 * self.loss.row_weights, stiffness[self.n_bounds :]
             own = (full * stiffness / (full + stiffness))[None]
@@ -86,7 +82,7 @@ class Iterate:
         pushes, slopes = products / self.slacks, self.point.slopes
         if self.hinged:
             full = 2 * self.loss.row_weights
-            pulls = full * self._shortfalls(self.point, self.slacks)
+            pulls = full * (1 - y * self.point.margins[0] + self.slacks[count:])
             softness = 1 / (full + (self.multipliers / self.slacks)[count:])
             surplus = softness * (pushes[count:] - pulls)
             slopes = (-y * (pulls + full * surplus))[None]
@@ -138,12 +134,8 @@ class Iterate:
 
     def _aimed(self) -> tuple[Direction, float, float]:
         """The step, and its lengths for the weights and for the multipliers."""
-        slacks, multipliers, direction, barrier = (
-            self.slacks,
-            self.multipliers,
-            self._direction(0.0, not len(self.slacks)),
-            0.0,
-        )
+        slacks, multipliers = self.slacks, self.multipliers
+        direction = self._direction(0.0, refined=not len(slacks))
         if not len(slacks):
             length = 1.0 if self.exact_model else self._searched(direction, 1.0, 0.0, MAX_HALVINGS)
             return direction, length, min(length, 1.0)

@@ -121,7 +121,7 @@ class _Solver:
 
 
 def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
-    """Ends early if cancellation leaves the moments too few digits; then only the rows can prove the answer."""
+    """Where cancellation leaves the moments too few digits, each point is measured on the rows instead."""
     carried, stopping, w = context.carried, context.stopping, context.start.copy()
     if context.warm and not context.on_path:
         yield Step(w, 0, stopping.check(w, thorough=False))

@@ -11,7 +11,7 @@ cdef enum:
     BINS = 256  # of the histogram that finds the strongest pulls without sorting them
 
 # A start that is far from optimal is reached along a path of its own, whose penalties fall by this factor. On
-# genes and on correlated noise, factors of 0.1 and 0.5 take a fifth longer or more.
+# genes and on correlated noise, 0.5 is about as fast and 0.1 takes a fifth longer or more.
 cdef double STAGE = 0.35
 # A zero weight is a candidate once its gradient reaches this fraction of its l1. On the usual grids that is a little
 # more than the sequential strong rule keeps (Tibshirani et al., 2012).

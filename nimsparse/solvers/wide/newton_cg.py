@@ -23,7 +23,7 @@ ROW_VECTORS = 14
 # With fewer rows than columns most eigenvalues equal l2, and scaling by the whole diagonal scatters them.
 MIN_SHARE = 0.03
 # Problems that are done within about this many products are not worth a copy of their fullest columns.
-FIRST_PRODUCTS, RENEWAL = 8, 1.0
+FIRST_PRODUCTS = 8
 # A model's first proximal step tries twice the last one's length, and at least this.
 MIN_FIRST_LENGTH = 1e-3
 # Ordinary fits cut a few steps short too. On nearly separable text, strides of 10 and 30 took more passes than 4.
@@ -92,7 +92,7 @@ def newton_steps(problem: Problem, context: Context, check: Check, epoch: float 
 
 
 class BlockSchedule:
-    """The blocks are made, and later renewed, once the products since have cost a fixed fraction of that."""
+    """The blocks are made, and later renewed, once the products since have cost as much."""
 
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.spent = problem, context, 0
@@ -104,7 +104,7 @@ class BlockSchedule:
             return None
         if self.blocks is None and self.spent >= FIRST_PRODUCTS:
             self.blocks = DenseBlocks(self.problem, self.size, hessian.fullness())
-        if self.blocks is not None and self.spent >= RENEWAL * self.blocks.price:
+        if self.blocks is not None and self.spent >= self.blocks.price:
             shift = self.problem.penalty.l2 + model.damping * model.scales.diagonal
             self.usable, self.spent = self.blocks.renew(hessian.point, model.scales.diagonal, shift), 0
             self.context.counts["block factorisations"] += 1
