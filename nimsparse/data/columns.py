@@ -1,11 +1,11 @@
-"""Changes of columns that leave the problem as it is: appending empty ones, and centring far-off ones."""
+"""Changes of columns that leave the problem as it is: appending empty ones, and subtracting a level from some."""
 
 import numpy as np
-from scipy import sparse
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.data import _probe
+from nimsparse.data import _probe, _shift
 from nimsparse.data.blocks import Block
+from nimsparse.data.sources import spread_order
 from nimsparse.data.validation import wrap_csr
 
 # A column whose spread is below this fraction of its level loses 6 digits of the Hessian to the intercept.
@@ -13,6 +13,10 @@ FAR_OFF = 1e-3
 # Where the probed rows agree, the column is most likely an indicator, so its spread is taken to be that of one.
 UNSEEN_SPREAD = 0.1
 PROBED_ROWS = 9
+# Modes are sought in this many rows, of data that is large enough to repay the search.
+MODE_ROWS, MODES_FROM_ENTRIES = 200, 300_000
+# The copy must have at most this fraction of the entries. It speeds the diabetes table (0.3) and slows bank (0.7).
+THINNED = 0.5
 
 
 def widen(n_columns: int, block: Block) -> Block:
@@ -42,11 +46,35 @@ def far_off_levels(block: Block) -> Floats | None:
     return levels
 
 
+def modal_levels(block: Block) -> Floats | None:
+    """The value that most rows have in each column, if subtracting those leaves far fewer entries.
+
+    A table's commonest levels then cost nothing, as if they were its reference levels.
+    """
+    if block.is_dense or block.n_entries < MODES_FROM_ENTRIES or block.n_rows < block.n_columns:
+        return None
+    sample = block.X[spread_order(block.n_rows, MODE_ROWS)]
+    counts = np.bincount(sample.indices, minlength=block.n_columns)
+    columns = np.flatnonzero(2 * counts > sample.shape[0])
+    if counts[columns].sum() < (1 - THINNED) * sample.nnz:
+        return None
+    values = sample[:, columns].toarray()
+    modes = np.sort(values, axis=0)[len(values) // 2]
+    saved = np.maximum(counts[columns] - (values != modes).sum(axis=0), 0) * np.isfinite(modes)
+    levels = np.zeros(block.n_columns)
+    levels[columns[saved > 0]] = modes[saved > 0]
+    return levels if saved.sum() >= (1 - THINNED) * sample.nnz else None
+
+
 def centre(levels: Floats, block: Block) -> Block:
-    """Subtract `levels` from a copy of the rows. Those columns are full already, so nothing densifies."""
+    """Subtract `levels` from a copy of the rows. Those columns are mostly full already, so little densifies."""
     if block.is_dense:
         return block.with_matrix(block.X - levels)
-    shifts = sparse.csr_array(np.ones((block.n_rows, 1))) @ sparse.csr_array(levels[None, :])
-    X = block.X - shifts
-    X.sort_indices()
-    return block.with_matrix(X)
+    columns = np.flatnonzero(levels)
+    room = block.n_entries + block.n_rows * len(columns) + 1
+    kind = np.int32 if max(room, block.n_columns) <= np.iinfo(np.int32).max else np.int64
+    indptr, indices, values = np.empty(block.n_rows + 1, kind), np.empty(room, kind), np.empty(room)
+    count = _shift.subtract(block.X, columns, levels[columns], indptr, indices, values)
+    for array in (indices, values):
+        array.resize(count, refcheck=False)
+    return block.with_matrix(wrap_csr(values, indices, indptr, block.n_columns))

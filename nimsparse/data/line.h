@@ -84,10 +84,10 @@ SCALAR double line_weighted_dot(const Line *line, const double *weights, const d
     return TOTAL(sums);
 }
 
-/* The dot product with the values squared; the plain one goes to `plain`. */
-SCALAR double line_square_dot(const Line *line, const double *vector, double *plain) {
+/* The dot product with the values squared; the plain one with `other` goes to `plain`. */
+SCALAR double line_square_dot(const Line *line, const double *vector, const double *other, double *plain) {
     double sums[GROUP] = {0}, squares[GROUP] = {0};
-    VISIT((sums[u] += x * vector[i], squares[u] += x * vector[i] * x), )
+    VISIT((sums[u] += x * other[i], squares[u] += x * vector[i] * x), )
     *plain = TOTAL(sums);
     return TOTAL(squares);
 }

@@ -13,7 +13,7 @@ cdef extern from "line.h" nogil:
     double line_dot(const Line* line, const double* vector, const Line* next)
     double line_squared_norm(const Line* line)
     double line_weighted_dot(const Line* line, const double* weights, const double* vector)
-    double line_square_dot(const Line* line, const double* vector, double* plain)
+    double line_square_dot(const Line* line, const double* vector, const double* other, double* plain)
     void line_add(const Line* line, double factor, double* out)
     void line_weighted_add(const Line* line, double factor, const double* weights, double* out)
     void average_copies(double* copies, int n, int64_t size, int64_t start, int64_t stop)

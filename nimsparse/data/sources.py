@@ -97,9 +97,9 @@ class MemoryRows(RowSource):
         return mapped
 
 
-def spread_order(count: int) -> Integers:
-    """A fixed permutation whose every stretch is spread evenly over 0..count, unlike a random one."""
+def spread_order(count: int, first: int | None = None) -> Integers:
+    """A fixed permutation whose every stretch is spread evenly over 0..count, unlike a random one; or its start."""
     stride = max(1, round(GOLDEN_SECTION * count))
     while math.gcd(stride, count) > 1:
         stride += 1
-    return (np.arange(count) * stride + count // 2) % count
+    return (np.arange(min(count, first or count)) * stride + count // 2) % count

@@ -7,7 +7,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import centre, far_off_levels, widen
+from nimsparse.data.columns import centre, far_off_levels, modal_levels, widen
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError, option
@@ -57,6 +57,12 @@ def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
     if empty.any():
         raise OptionError(f"the bounds leave no value for the weight of feature {int(np.argmax(empty))}")
     return lower, upper
+
+
+def _may_thin(rows: RowSource, options: FitOptions) -> bool:
+    """Only a copy in memory saves time. A solver that was asked for, or separation, needs the columns as given."""
+    has_room = rows.in_memory and rows.memory_budget is None and options.fit_intercept
+    return has_room and options.solver == "auto" and options.plain_penalty and any(options.strengths(1.0))
 
 
 class FeaturePenalty:
@@ -113,6 +119,8 @@ class ColumnMap(FeaturePenalty):
             rows, probed, loss_named(options.loss).quadratic, options.fit_intercept
         )
         self.levels = far_off_levels(probed) if options.fit_intercept else None
+        if _may_thin(rows, options) and (modes := modal_levels(probed)) is not None:
+            self.levels = modes if self.levels is None else np.where(self.levels != 0, self.levels, modes)
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns
         self.size = rows.n_columns + bool(options.fit_intercept)

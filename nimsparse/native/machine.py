@@ -2,8 +2,9 @@
 
 import math
 import os
+import time
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from nimsparse._utils.checks import require_number
@@ -18,6 +19,8 @@ MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 FILE_CACHES = ("inactive_file", "active_file")
 # Requests below this are not worth reading the system's files for.
 SMALL_BYTES = 32 << 20
+# Nor are those below this fraction of what was free within these seconds: reading takes as long as a small fit.
+AMPLE, RECENT_SECONDS = 0.1, 2.0
 
 
 def _words(path: str | Path, separator: str | None = None) -> list[str]:
@@ -85,6 +88,18 @@ def available_memory() -> int:
     return int(max(min([free, *map(_cgroup_room, _cgroup_folders("memory"))]), 0))
 
 
+@lru_cache(maxsize=1)
+def _available_in(period: float) -> int:
+    return available_memory()
+
+
+def has_memory(size: float, fraction: float = 1.0) -> bool:
+    """Whether `size` bytes are at most this fraction of the memory available."""
+    if size < SMALL_BYTES or size <= AMPLE * fraction * _available_in(time.monotonic() // RECENT_SECONDS):
+        return True
+    return size <= fraction * available_memory()
+
+
 def format_bytes(size: float) -> str:
     for unit in ("bytes", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5:
@@ -95,7 +110,7 @@ def format_bytes(size: float) -> str:
 
 def require_memory(size: float, purpose: str, advice: str = "", budget: int | None = None) -> None:
     """Refuse work of `size` bytes that exceeds `budget`, or without one the memory available."""
-    if budget is None and size < SMALL_BYTES:
+    if budget is None and has_memory(size):
         return
     free = available_memory() if budget is None else budget
     if size > free:

@@ -73,6 +73,8 @@ class Problem:
     extended: bool = False
     """Whether margins and gradients are summed in extended precision."""
     counter: RowCounter = field(default_factory=RowCounter)
+    known_shape: object = field(default=None, init=False, repr=False)
+    """Kept by `Shape.of`, which samples the rows."""
 
     n_outputs = 1
     """Margins a row. With more than one, the weights are that many such vectors end to end."""

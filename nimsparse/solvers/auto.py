@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from nimsparse.errors import MemoryLimitError, OptionError, option
-from nimsparse.native.machine import SMALL_BYTES, available_memory, format_bytes, require_memory
+from nimsparse.native.machine import format_bytes, has_memory, require_memory
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
@@ -42,7 +42,7 @@ def _fits(solver: Solver, shape: Shape, left_free: float = 0.0) -> bool:
     size = solver.memory(shape)
     if shape.memory_budget is not None:
         return size <= shape.memory_budget
-    return size < SMALL_BYTES or size <= (1 - left_free) * available_memory()
+    return has_memory(size, 1 - left_free)
 
 
 def _wide_choice(shape: Shape) -> tuple[Solver, str]:

@@ -52,6 +52,11 @@ class Context:
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
 
+    @property
+    def whole_seed(self) -> int:
+        """For a kernel with a generator of its own, which starts far sooner than NumPy's."""
+        return int(self.rng.integers(1 << 63) if isinstance(self.seed, np.random.Generator) else self.seed) % (1 << 64)
+
     def hand_over(self, solver_name: str) -> None:
         self.counts[f"hand-overs to {solver_name}"] += 1
         self.successors.append(solver_name)

@@ -79,12 +79,15 @@ class Shape:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        if isinstance(problem.known_shape, cls):
+            return problem.known_shape
         rows, sums_of = problem.rows, partial(row_sums, problem.size)
         sizes = rows.n_rows, rows.n_columns, rows.n_entries, problem.n_outputs, problem.size
         place = rows.in_memory, rows.memory_budget, rows.local, rows.concurrency
         # A cluster's `sample` is a handful of rows, so there every partition is asked.
         sampled = (lambda: sums_of(rows.sample())) if rows.local else partial(rows.reduce, sums_of)
-        return cls(*sizes, problem.loss, problem.penalty, *place, sampled)
+        problem.known_shape = shape = cls(*sizes, problem.loss, problem.penalty, *place, sampled)
+        return shape
 
     @cached_property
     def _row_means(self) -> Floats:

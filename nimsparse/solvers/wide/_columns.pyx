@@ -76,7 +76,7 @@ cdef class Coordinates(Job):
     cdef int64_t n_rows, n_outputs
     cdef readonly int64_t size, n_entries
     cdef Operation operation
-    cdef const double[:, ::1] given, coupling
+    cdef const double[:, ::1] given, plain, coupling
     cdef const double[::1] factors
     cdef double[:, ::1] results, terms, states
     cdef double[::1] w, falls
@@ -123,9 +123,10 @@ cdef class Coordinates(Job):
             self.results[0, c] = dot(&column, &self.given[output, 0], &following)
         elif self.operation == MOMENTS and not column.index_bytes:
             self.results[0, c] = weighted_dot(&column, NULL, &self.given[output, 0], True)
-            self.results[1, c] = dot(&column, &self.given[output, 0], &following)
+            self.results[1, c] = dot(&column, &self.plain[output, 0], &following)
         elif self.operation == MOMENTS:
-            self.results[0, c] = line_square_dot(&column, &self.given[output, 0], &self.results[1, c])
+            self.results[0, c] = line_square_dot(&column, &self.given[output, 0], &self.plain[output, 0],
+                                                 &self.results[1, c])
         elif self.operation == DESCEND:
             self.descend(c, &column, &following, thread)
         elif column.index_bytes:
@@ -179,8 +180,10 @@ cdef class Coordinates(Job):
         """X' vectors"""
         return self.gather(DOTS, vectors, 1)[0]
 
-    def moments(self, vectors):
-        """The same with X's entries squared, and then plain."""
+    def moments(self, vectors, plain=None):
+        """The same with X's entries squared; and X' plain, by default of the same vectors."""
+        self.take_rows(vectors if plain is None else plain)
+        self.plain = self.given
         return self.gather(MOMENTS, vectors, 2)
 
     def threads_for_rows(self):

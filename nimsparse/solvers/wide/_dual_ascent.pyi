@@ -1,17 +1,7 @@
-from nimsparse._utils.arrays import Floats, Integers
-from nimsparse.data.blocks import Block
-from nimsparse.objective.losses._loss import LossKernel
+from typing import Any
 
-class DualAscent:
-    def __init__(
-        self,
-        block: Block,
-        loss: LossKernel,
-        row_weights: Floats,
-        rows: Floats,
-        copies: Floats,
-        inv_l2: float,
-        intercept_inv_l2: float,
-        step_scale: float,
-    ) -> None: ...
-    def sweep(self, starts: Integers, chunk: int) -> float: ...
+from nimsparse.objective.losses._loss import LossKernel
+from nimsparse.solvers.wide._ascent import Ascent
+
+class DualAscent(Ascent):
+    def __init__(self, loss: LossKernel, *state: Any) -> None: ...

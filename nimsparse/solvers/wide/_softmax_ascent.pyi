@@ -1,16 +1,6 @@
-from nimsparse._utils.arrays import Floats, Integers
-from nimsparse.data.blocks import Block
+from typing import Any
 
-class SoftmaxAscent:
-    def __init__(
-        self,
-        block: Block,
-        n_classes: int,
-        row_weights: Floats,
-        rows: Floats,
-        copies: Floats,
-        inv_l2: float,
-        intercept_inv_l2: float,
-        step_scale: float,
-    ) -> None: ...
-    def sweep(self, starts: Integers, chunk: int) -> float: ...
+from nimsparse.solvers.wide._ascent import Ascent
+
+class SoftmaxAscent(Ascent):
+    def __init__(self, n_classes: int, *state: Any) -> None: ...

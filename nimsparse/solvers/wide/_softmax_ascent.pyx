@@ -3,22 +3,13 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, isnan, log, sqrt
+from libc.math cimport INFINITY, fabs, isnan, log, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
-from nimsparse.data.line cimport (
-    Line,
-    address,
-    average_share,
-    line_add_outer,
-    line_combine,
-    line_squared_norm,
-    sparse_row,
-    take_entries,
-)
-from nimsparse.native._pool cimport Job
+from nimsparse.data.line cimport Line, line_add_outer, line_combine, line_squared_norm, sparse_row
 from nimsparse.native.vector cimport simd_dot, simd_exp, simd_sum
+from nimsparse.solvers.wide._ascent cimport Ascent
 
 cdef enum:
     MAX_TRIALS = 200
@@ -86,45 +77,36 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
         log_total[0], length, radius = trial_total, 0, 1.5 * radius
 
 
-cdef class SoftmaxAscent(Job):
-    cdef object X
-    cdef const char* indptr
-    cdef Line entries
-    cdef const double[::1] y, row_weights
-    cdef double[:, ::1] rows, copies, scratch
-    cdef double[::1] gaps
-    cdef const int64_t[::1] starts
-    cdef int64_t chunk, n_columns
+cdef class SoftmaxAscent(Ascent):
+    """A row of `rows` holds its margins (NaN at first), its slopes, and its squared norm (NaN at first).
+
+    Each of `copies` holds the classes' weights for one column after another, padded to a multiple of 4.
+    """
+
+    cdef double[:, ::1] scratch
     cdef int n_classes, width
-    cdef double inv_l2, intercept_inv_l2, step_scale
-    cdef bint averaging
 
-    def __init__(self, block, int n_classes, row_weights, rows, copies, double inv_l2, double intercept_inv_l2,
-                 double step_scale):
-        """A row of `rows` holds its margins (NaN at first), its slopes, and its squared norm (NaN at first).
-
-        Each of `copies` holds the classes' weights for one column after another, padded to a multiple of 4.
-        """
-        self.n_classes, self.width, self.n_columns = n_classes, (n_classes + 3) // 4 * 4, block.n_columns
-        if (rows.shape != (block.n_rows, 2 * n_classes + 1) or len(row_weights) != block.n_rows
-                or copies.shape[1] != (block.n_columns + 1) * self.width):
+    def __init__(self, int n_classes, block, *state):
+        Ascent.__init__(self, block, *state)
+        self.n_classes, self.width = n_classes, (n_classes + 3) // 4 * 4
+        if (block.is_dense or self.rows.shape[1] != 2 * n_classes + 1
+                or self.copies.shape[1] != (block.n_columns + 1) * self.width):
             raise ValueError("the dual state does not suit the rows")
-        self.X, self.y, self.row_weights, self.rows, self.copies = block.X, block.y, row_weights, rows, copies
-        self.inv_l2, self.intercept_inv_l2, self.step_scale = inv_l2, intercept_inv_l2, step_scale
-        self.scratch, self.indptr = np.zeros((len(copies), 7 * self.width + 16)), address(block.X.indptr)
-        take_entries(&self.entries, block.X, False)
+        self.scratch = np.zeros((self.copies.shape[0], 8 * self.width + 16))
 
-    cdef double visit(self, int64_t i, double* w, double* room) noexcept nogil:
-        """Returns the row's term of the duality gap before the step, to second order."""
+    cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
+        cdef double* w = &self.copies[thread, 0]
+        cdef double* room = &self.scratch[thread, 0]
         cdef int k, n = self.n_classes, label = <int>self.y[i]
         cdef Line line = sparse_row(&self.entries, self.indptr, i)
-        cdef double* intercepts = w + self.n_columns * self.width
+        cdef double* intercepts = w + self.copies.shape[1] - self.width
         cdef double* u = &self.rows[i, 0]
         cdef double* slopes = u + n
         cdef double* norm = u + 2 * n
         cdef double* z = room
         cdef double* p = room + self.width
         cdef double* change = room + 2 * self.width
+        cdef double* misses = room + 3 * self.width
         cdef double weight = self.row_weights[i], stiffness, log_total, mean, gap
         if isnan(norm[0]):
             norm[0] = line_squared_norm(&line)
@@ -138,11 +120,12 @@ cdef class SoftmaxAscent(Job):
         stiffness = self.step_scale * weight * (self.inv_l2 * norm[0] + self.intercept_inv_l2)
         mean = simd_dot(n, p, z) - simd_dot(n, p, u)
         for k in range(n):
-            change[k] = (z[k] - u[k] - mean) * (z[k] - u[k] - mean)
+            misses[k] = z[k] - u[k] - mean
+            change[k] = misses[k] * misses[k]
             z[k] += stiffness * slopes[k] - mean
         gap = weight * simd_dot(n, p, change) / 2
         z[label] += stiffness
-        solve_row(n, z, stiffness, u, p, &log_total, room + 3 * self.width)
+        solve_row(n, z, stiffness, u, p, &log_total, room + 4 * self.width)
         p[label] = 0
         p[label] = -simd_sum(n, p)
         for k in range(n):
@@ -150,29 +133,6 @@ cdef class SoftmaxAscent(Job):
             slopes[k] = p[k]
             intercepts[k] += self.intercept_inv_l2 * change[k]
             change[k] *= self.inv_l2
+        self.gains[i] = fabs(simd_dot(n, change, misses)) / self.n_threads
         line_add_outer(&line, change, self.width, w, 0, False)
         return gap
-
-    cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int64_t i, k, count = self.starts.shape[0]
-        cdef double gap = 0
-        if self.averaging:
-            average_share(&self.copies[0, 0], self.n_threads, self.copies.shape[1], thread)
-            return
-        for k in range(count * thread // self.n_threads, count * (thread + 1) // self.n_threads):
-            if k % 16 == 0 and self.should_stop(thread):
-                return
-            for i in range(max(self.starts[k], 0), min(self.starts[k] + self.chunk, self.rows.shape[0])):
-                gap += self.visit(i, &self.copies[thread, 0], &self.scratch[thread, 0])
-        self.gaps[thread] = gap
-
-    def sweep(self, starts, int64_t chunk):
-        """Visit `chunk` rows from each of `starts` and estimate their gap. The chunks must not overlap."""
-        cdef int n_threads = self.copies.shape[0]
-        self.starts, self.chunk, self.averaging = starts, chunk, False
-        self.gaps = gaps = np.zeros(n_threads)
-        self.run(n_threads)
-        if n_threads > 1:
-            self.averaging = True
-            self.run(n_threads)
-        return float(gaps.sum())

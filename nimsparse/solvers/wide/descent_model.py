@@ -131,9 +131,9 @@ class DescentModel(NewtonModel):
         assert goal is not None
         return w, goal, not goal < gains[-1] < math.inf
 
-    def settle(self, rng: np.random.Generator, accuracy: float, max_work: int) -> bool:
+    def settle(self, rng: np.random.Generator, accuracy: float, max_work: float) -> bool:
         """Returns whether the accuracy was reached. If so, `gradient` is left behind."""
-        goal, self.max_products = None, max_work
+        goal, self.max_products = None, math.ceil(max_work)
         while True:
             w, goal, met = self.descend(rng, accuracy, goal)
             if met:

@@ -25,12 +25,17 @@ else:
     _softmax_ascent = load_kernel("nimsparse.solvers.wide._softmax_ascent")
 
 # Rows are shuffled in runs of about this many entries, which memory delivers at nearly its full speed.
-CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 128
+CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 2048
 # The intercept acts as a column with this share of a row's squared norm, and a multiplier frees it of l2.
 INTERCEPT_SHARE = 0.03
 # The factor on a row's norm in its step. Under a strong penalty short steps leave less noise in the weights, which
 # saves an epoch on 20news; under a weak one over-relaxation saves a quarter on criteo. Below 1/2 steps could diverge.
 SHORT_STEPS, LONG_STEPS = 1.25, 0.6
+# After a sweep, rows that gained this many times the mean are revisited while they gain twice what the others did,
+# for up to a pass. Halving or doubling these changes little on 20news, SMS and criteo.
+STANDING_OUT, WORTHWHILE, MOST_REVISITED = 4.0, 2.0, 1.0
+# Threads average their copies up to this often in a sweep, which saves an epoch in ten on 20news.
+MAX_ROUNDS = 4
 # Newton-CG takes about this many passes on the problems that are hard for coordinate ascent.
 MAX_EPOCHS_LEFT = 200
 FIRST_VERDICT = 8
@@ -75,19 +80,19 @@ class _Run:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.loss = problem, context, LossByMargins(problem)
         block, self.l2 = self.loss.block, problem.penalty.common_l2
-        self.n_rows, self.epoch = block.n_rows, 0.0
+        self.epoch = 0.0
         row_length = max(block.n_entries / block.n_rows, 1.0)
         self.chunk = int(max(1, min(CHUNK_ENTRIES / row_length, MAX_CHUNK_ROWS, block.n_rows / MIN_CHUNKS)))
         # A thread must do more work than it takes to average its copy of the weights.
         n_outputs, height = problem.n_outputs, block.n_columns + 1
-        n_threads = min(
+        self.n_threads = n_threads = min(
             threads_for(n_outputs * block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * height)
         )
+        self.n_rounds = min(max(block.n_entries // (4 * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
         copies = zeroed_copies(n_threads, height * width)
-        self.copies = copies.reshape(n_threads, height, width)[:, :, :n_outputs].transpose(0, 2, 1)
-        """(threads, outputs, columns and the intercept)"""
-        self.w = self.copies[0, :, : problem.size // n_outputs]
+        by_output = copies[0].reshape(height, width)[:, :n_outputs].T
+        self.w, self.weights = by_output[:, : problem.size // n_outputs], by_output[:, :-1]
         # For one output the kernel also keeps the loss's curvature over each row's last step.
         rows = np.full((block.n_rows, max(2 * n_outputs + 1, 4)), math.nan)
         self.margins, self.slopes, self.norms = (
@@ -99,14 +104,13 @@ class _Run:
         costs, self.intercept_inv_l2 = Shape.of(problem), 0.0
         if problem.fit_intercept:
             self.intercept_inv_l2 = INTERCEPT_SHARE * (costs.mean_squared_norm or 1.0) / self.l2
-            self.copies[:, :, -1] = context.start[problem.penalty.intercepts]
-        scale = LONG_STEPS + (SHORT_STEPS - LONG_STEPS) / (1 + min(costs.stiffness, 1e3) ** 2)
-        scale = scale if n_threads == 1 else max(scale, step_scale(n_threads))
-        state = self.loss.row_weights, rows, copies, 1 / self.l2, self.intercept_inv_l2, scale
+            self.w[:, -1] = context.start[problem.penalty.intercepts]
+        self.scale = LONG_STEPS + (SHORT_STEPS - LONG_STEPS) / (1 + min(costs.stiffness, 1e3) ** 2)
+        state = block, self.loss.row_weights, rows, copies, 1 / self.l2, self.intercept_inv_l2, context.whole_seed
         self.kernel = (
-            DualAscent(block, problem.loss.kernel, *state)
+            DualAscent(problem.loss.kernel, *state)
             if n_outputs == 1
-            else _softmax_ascent.SoftmaxAscent(block, n_outputs, *state)
+            else _softmax_ascent.SoftmaxAscent(n_outputs, *state)
         )
 
     def _start_warm(self) -> Check:
@@ -119,18 +123,18 @@ class _Run:
                 point.slopes / np.where(row_weights > 0, row_weights, 1),
             )
             gradient = check.measurement.gradient.reshape(problem.n_outputs, -1)
-            self.copies[:, :, :-1] = gradient[:, : problem.rows.n_columns] / -self.l2
+            self.weights[:] = gradient[:, : problem.rows.n_columns] / -self.l2
         return check
 
     def _sweep(self) -> float:
-        rng = self.context.rng
-        starts = np.arange(-int(self.chunk * rng.random()), self.n_rows, self.chunk)
-        rng.shuffle(starts)
-        gap = self.kernel.sweep(starts, self.chunk)
-        self.problem.count_passes()
+        self.kernel.shuffle(self.chunk)
+        scale = self.scale if self.n_threads == 1 else max(self.scale, step_scale(self.n_threads))
+        gap = self.kernel.sweep(scale, self.n_threads, self.n_rounds)
+        revisited = self.kernel.revisit(self.scale, STANDING_OUT, WORTHWHILE, MOST_REVISITED) if self.epoch else 0.0
+        self.problem.count_passes(1 + revisited)
         if self.intercept_inv_l2:
             # The method of multipliers, for the constraint that the dual values sum to 0.
-            self.copies[:, :, -1] -= self.intercept_inv_l2 * (self.slopes @ self.loss.row_weights)
+            self.w[:, -1] -= self.intercept_inv_l2 * (self.slopes @ self.loss.row_weights)
         return gap
 
     def _rough_objective(self) -> float:
@@ -138,8 +142,7 @@ class _Run:
         offset, margins = self.loss.block.offset, np.array(self.margins, order="C")
         margins[np.isnan(margins)] = 0
         loss_value = MarginLoss(self.loss, margins if offset is None else margins - offset).loss_value
-        weights = self.copies[0, :, :-1]
-        return float(loss_value + self.l2 * np.einsum("kj,kj->", weights, weights) / 2)
+        return float(loss_value + self.l2 * np.einsum("kj,kj->", self.weights, self.weights) / 2)
 
     def _check(self, own_slopes_suffice: bool) -> Check:
         problem, w = self.problem, self.w.flatten()
@@ -167,7 +170,7 @@ class _Run:
     def _ascend(self) -> Iterator[Step]:
         """Ends when Newton-CG would be quicker."""
         gaps: list[float] = []
-        optimism, target = 1.0, math.inf
+        optimism, target, settled = 1.0, math.inf, False
         while len(gaps) < 2 * MAX_EPOCHS_LEFT:
             gaps.append(self._sweep())
             self.epoch += 1
@@ -177,8 +180,9 @@ class _Run:
             foreseen = gaps[-1] * math.sqrt(rate) * optimism
             if not math.isfinite(foreseen):
                 return
-            if foreseen <= target or len(gaps) == FIRST_VERDICT:
-                target = self.context.stopping.target(self._rough_objective())
+            if not settled and (foreseen <= target or len(gaps) == FIRST_VERDICT):
+                objective = self._rough_objective()
+                target, settled = self.context.stopping.target(objective), gaps[-1] < objective / 10
             if foreseen <= target:
                 check = self._check(own_slopes_suffice=rate <= SLOW_RATE and optimism == 1)
                 yield Step(check.w, self.epoch, check)

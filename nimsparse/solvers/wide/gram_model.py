@@ -35,7 +35,8 @@ class GramModel:
         self.damping = max(damping, SINGULAR_DAMPING)
         self.mean_curvatures = point.diagonal.sum(axis=1)
         self.members = np.zeros(0, np.int64)
-        self.matrix, self.scales, self.diagonal = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
+        self.matrix, self.terms = np.zeros((0, 0)), np.zeros((3, 0))
+        """The second is the `members` of `minimise_over_members`."""
         self.operations = 0.0
         """Of the last solve."""
         self.pairs = 0
@@ -52,11 +53,10 @@ class GramModel:
         kept, capacity = np.sort(kept[kept > 0]) - 1, int(GROWTH * len(moving)) + SPARE
         old, self.matrix, count = self.matrix, np.empty((capacity, capacity)), len(kept)
         self.matrix[:count, :count] = old.take(kept, axis=0).take(kept, axis=1)
-        self.places[self.members], diagonal = 0, self.diagonal[kept]
-        self.members, scales, self.scales = self.members[kept], self.scales[kept], np.empty(capacity)
-        self.places[self.members], self.scales[:count] = np.arange(1, count + 1), scales
-        self.diagonal = np.full(capacity, np.nan)
-        self.diagonal[:count] = diagonal
+        self.places[self.members], self.members = 0, self.members[kept]
+        self.places[self.members] = np.arange(1, count + 1)
+        terms, self.terms = self.terms[:, kept], np.repeat([[0.0], [np.nan], [1.0]], capacity, axis=1)
+        self.terms[:, :count] = terms
         self.method = _active_set.ActiveSet(capacity, UPDATES_A_SOLVE * capacity**2)
 
     def _admit(self, moving: Integers) -> None:
@@ -71,21 +71,25 @@ class GramModel:
         self.places[new] = np.arange(first + 1, size + 1)
         rows, pairs = store.hessian_rows(self.members, first, self.own, self.coupling)
         self.matrix[first:size, :size], self.matrix[:first, first:size] = rows, rows[:, :first].T
-        self.pairs, self.scales[first:size] = self.pairs + pairs, rows.diagonal(first)
+        self.pairs, self.terms[0, first:size] = self.pairs + pairs, rows.diagonal(first)
         if self.damping > SINGULAR_DAMPING:
             floors = MIN_CURVATURE * self.mean_curvatures[new // store.size] * store.spread(new)
-            np.maximum(self.scales[first:size], floors, out=self.scales[first:size])
+            self.terms[0, first:size] = np.maximum(rows.diagonal(first), floors)
 
     def minimise(
-        self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats
+        self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats, squares: Floats | None
     ) -> Floats:
-        """Over the weights `moving`, and any others of `subset` that the matrix holds."""
+        """Over the weights `moving`, and any others of `subset` that the matrix holds.
+
+        `squares` is the diagonal of the Hessian on `subset` as it is now, if that is known. It corrects the old
+        curvatures where they drift most: in rare columns, whose few rows all move one way.
+        """
         self._admit(moving)
         before = self.method.operations
-        members = self.method, self.matrix, self.places, self.scales[: len(self.members)]
+        members = self.method, self.matrix, self.places, self.terms, len(self.members)
         for _ in range(DAMPING_ATTEMPTS):
-            damping = self.damping, MIN_DAMPING, self.diagonal
-            w_newton = minimise_over_members(*members, *damping, subset, penalty.kernel, w, gradient)
+            damping = self.damping, MIN_DAMPING
+            w_newton = minimise_over_members(*members, *damping, subset, penalty.kernel, w, gradient, squares)
             if w_newton is not None:
                 break
             self.damping *= DAMPING_GROWTH

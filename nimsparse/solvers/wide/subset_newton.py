@@ -14,11 +14,13 @@ from nimsparse.solvers.costs import ENTRY_CYCLES, SOLVE_CYCLES
 from nimsparse.solvers.wide._members import moving_weights
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
-from nimsparse.solvers.wide.forcing import Forcing
+from nimsparse.solvers.wide.forcing import LOOSEST, Forcing
 from nimsparse.solvers.wide.gram_model import MAX_WEIGHTS, GramModel, gram_bytes
 from nimsparse.subproblem.line_search import search_by_margins
 
 MAX_STEPS = 15
+# While the set is still changing, its models are solved roughly, until a step adds this fraction to the round's gain.
+ROUND_GAIN = 0.15
 # Sweeps and products for one model; a fresh model and a fresh set are then worth more.
 MAX_WORK = 200
 # Prices in sparse entries of a sweep, from profiles on 20news and on genes: a dense entry; a pair of entries in a
@@ -44,6 +46,9 @@ class SubsetNewton:
         """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
         self.last_work = SWEEPS_SPARED
         """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
+        self.rough = False
+        self.squares: Floats | None = None
+        """The Hessian's diagonal on the set, for a Gram matrix that was made elsewhere."""
         self._start(problem, context)
 
     def _start(self, problem: Problem, context: Context) -> None:
@@ -67,6 +72,7 @@ class SubsetNewton:
         gradient: Floats,
         accuracy: float,
         margin: float,
+        changing: bool,
     ) -> tuple[Floats, MarginLoss, bool]:
         """Shrink the gap on these weights by the factor `accuracy`, or to `margin` times below the target.
 
@@ -80,7 +86,9 @@ class SubsetNewton:
         gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
         goal, target = accuracy * gap, stopping.target(objective) / margin
         forcing.restart(objective, gap, target)
+        first, self.rough, self.squares = objective, accuracy > 0 and changing, None
         for count in range(1, MAX_STEPS + 1):
+            previous = objective
             w_newton, exact = self._minimise_model(subset, coordinates.n_entries, point, penalty, w, gradient)
             trial = MarginLoss(point.rows, coordinates.combine(w_newton)) if exact else None
             if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
@@ -89,7 +97,10 @@ class SubsetNewton:
                 w, point, length = search_by_margins(
                     point, penalty, w, gradient, w_newton, coordinates.combine
                 )
-            gradient = coordinates.dots(point.slopes)
+            if self.gram and not exact:
+                self.squares, gradient = coordinates.moments(point.diagonal, point.slopes)
+            else:
+                self.squares, gradient = None, coordinates.dots(point.slopes)
             gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
             target = stopping.target(objective) / margin
             forcing.record(objective, gap, target, length)
@@ -98,6 +109,7 @@ class SubsetNewton:
             self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
             self.spent = math.inf if length < 1 else self.spent
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
+            last = last or (self.rough and previous - objective < ROUND_GAIN * (first - objective))
             last = last or self.context.out_of_time()
             if last or gap <= target:
                 before, (point, shift) = point, point.with_best_intercept()
@@ -144,7 +156,7 @@ class SubsetNewton:
             else:
                 worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= self.last_work * sweep
             if not worthwhile:
-                return self._descend(subset, moving, point, penalty, w, gradient, sweep), False
+                return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
             self.gram, self.spent = (
                 GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping),
                 0.0,
@@ -154,7 +166,7 @@ class SubsetNewton:
         if size < n_moving:
             moving = moving[np.argpartition(-pulls, size)[:size]]
         self.spent += SWEEPS_A_STEP * sweep
-        w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient)
+        w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient, self.squares)
         self.problem.counter.other_cycles += self.gram.operations
         return w_newton, quadratic
 
@@ -177,11 +189,12 @@ class SubsetNewton:
         w: Floats,
         gradient: Floats,
         sweep: float,
+        gram_price: float,
     ) -> Floats:
         w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
-        model.settle(self.context.rng, forcing.accuracy, MAX_WORK)
+        model.settle(self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), min(MAX_WORK, gram_price / sweep))
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)

@@ -20,6 +20,8 @@ from nimsparse.solvers.wide.subset_newton import SubsetNewton
 ROUND_ACCURACY = 0.05
 # After a check that fails, the next waits for a rough gap this many times smaller.
 BACK_OFF = 10
+# The set is still changing while this many weights want to enter for each that is off zero.
+CHANGING = 0.1
 NO_WEIGHTS = np.zeros(0, np.int64)
 
 
@@ -117,7 +119,7 @@ class _Run:
             )
             start = w[subset], self.point, self.measurement.gradient[subset]
             w[subset], self.point, settled = self.newton.solve(
-                subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin
+                subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin, screen.n_wanted > (1 + CHANGING) * screen.n_held
             )
             self.measurement, settled, epoch = self.point.measurement(), settled and last_stage, epoch + 1
 

@@ -1,0 +1,142 @@
+"""The order and the threads of dual coordinate ascent. Subclasses give the step on one row."""
+
+import numpy as np
+
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy
+
+from nimsparse.data.line cimport address, sparse_row, take_entries
+from nimsparse.native.vector cimport simd_axpy
+
+from nimsparse.data._scans import all_ones
+
+
+cdef extern from * nogil:
+    void __builtin_prefetch(const void* address)
+
+# A row's own equation costs about as much as this many entries.
+cdef double ROW_COST = 20
+# A copy of up to this many numbers stays in its own core's cache, unless another core writes it.
+cdef int64_t CACHED_NUMBERS = 1 << 18
+
+
+cdef class Ascent(Job):
+    """The weights are the first of `copies`. Each further thread steps on a copy, as `cocoa` describes."""
+
+    def __init__(self, block, row_weights, rows, copies, double inv_l2, double intercept_inv_l2, uint64_t seed):
+        """`inv_l2` is 1 / l2, and `intercept_inv_l2` the same for the intercepts, which end each copy."""
+        if not len(rows) == len(row_weights) == block.n_rows:
+            raise ValueError("the dual state does not suit the rows")
+        self.block, self.y, self.row_weights, self.rows, self.copies = block, block.y, row_weights, rows, copies
+        self.inv_l2, self.intercept_inv_l2, self.random_state = inv_l2, intercept_inv_l2, seed
+        self.gains, self.gaps, self.row_length = np.zeros(len(rows)), np.zeros(len(copies)), block.n_columns
+        self.order = np.empty(len(rows), np.int64)
+        if not block.is_dense:
+            self.indptr = address(block.X.indptr)
+            take_entries(&self.entries, block.X, all_ones(block.X.data))
+
+    cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
+        """Step on row i and note its gain. Returns its term of the duality gap before the step, to second order."""
+
+    cdef double cost(self, int64_t i) noexcept nogil:
+        return ROW_COST + (self.row_length if self.indptr == NULL else sparse_row(&self.entries, self.indptr, i).count)
+
+    cdef int64_t draw(self, int64_t count) noexcept nogil:
+        """From 0 to count - 1, by Knuth's linear congruential generator, whose high bits are the good ones."""
+        self.random_state = self.random_state * 6364136223846793005ULL + 1442695040888963407ULL
+        return <int64_t>((self.random_state >> 12) * 2.0 ** -52 * count)
+
+    cdef void visit_share(self, int thread) noexcept nogil:
+        cdef int64_t k, ahead, part = self.round * self.n_threads + thread, n_parts = self.n_rounds * self.n_threads
+        cdef int64_t stop = self.count * (part + 1) // n_parts
+        cdef double gap = 0
+        for k in range(self.count * part // n_parts, stop):
+            if k % 64 == 0 and self.should_stop(thread):
+                return
+            ahead = self.order[min(k + 3, stop - 1)]
+            __builtin_prefetch(&self.rows[ahead, 0])
+            __builtin_prefetch(&self.y[ahead])
+            __builtin_prefetch(&self.row_weights[ahead])
+            if self.indptr != NULL:
+                __builtin_prefetch(self.indptr + ahead * self.entries.index_bytes)
+            gap += self.visit(self.order[k], self.order[min(k + 1, stop - 1)], thread)
+        self.gaps[thread] += gap
+
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int64_t j, start = 0, stop = self.copies.shape[1]
+        cdef double* weights = &self.copies[0, 0]
+        cdef bint shared = stop > CACHED_NUMBERS
+        cdef int other
+        if shared:
+            start, stop = stop * thread // self.n_threads, stop * (thread + 1) // self.n_threads
+        if self.stage == VISIT:
+            self.visit_share(thread)
+        elif self.stage == SPREAD:
+            for other in range(1, self.n_threads):
+                if shared or other == thread:
+                    memcpy(&self.copies[other, start], weights + start, (stop - start) * sizeof(double))
+        elif shared or thread == 0:
+            for other in range(1, self.n_threads):
+                simd_axpy(stop - start, 1.0, &self.copies[other, start], weights + start)
+            for j in range(start, stop):
+                weights[j] *= 1.0 / self.n_threads
+
+    def shuffle(self, int64_t chunk):
+        """Put all the rows in a random order, in runs of `chunk` neighbours."""
+        cdef int64_t i, k, other, n_rows = self.rows.shape[0], phase = self.draw(chunk)
+        cdef int64_t[::1] starts = np.arange(-phase, n_rows, chunk)
+        self.count = 0
+        for k in range(starts.shape[0] - 1, -1, -1):
+            other = self.draw(k + 1)
+            for i in range(max(starts[other], 0), min(starts[other] + chunk, n_rows)):
+                self.order[self.count] = i
+                self.count += 1
+            starts[other] = starts[k]
+
+    def select(self, rows):
+        """Make these distinct rows the order."""
+        np.asarray(self.order)[:len(rows)], self.count = np.arange(self.rows.shape[0])[rows], len(rows)
+
+    def sweep(self, double step_scale, int n_threads, int n_rounds=1):
+        """Visit the rows in their order, with `step_scale` times their norms, and estimate their gap.
+
+        The threads' copies are averaged after each of the rounds.
+        """
+        if not 1 <= n_threads <= self.copies.shape[0]:
+            raise ValueError("each thread needs a copy of the weights")
+        self.step_scale, self.n_rounds, self.gaps[:] = step_scale, n_rounds, 0
+        for self.round in range(n_rounds):
+            for stage in [SPREAD, VISIT, AVERAGE] if n_threads > 1 else [VISIT]:
+                self.stage = stage
+                self.run(n_threads)
+        return sum([self.gaps[thread] for thread in range(n_threads)])
+
+    cdef int keep_above(self, double rate, double* gain, double* cost) except -1:
+        """Keep in the order the rows whose last gain exceeded `rate` times their cost, and sum those two."""
+        cdef int64_t i, k, kept = 0
+        cdef double own_cost
+        cdef bint above
+        gain[0] = cost[0] = 0
+        for k in range(self.count):
+            i = self.order[k]
+            own_cost = self.cost(i)
+            above = self.gains[i] > rate * own_cost
+            self.order[kept] = i
+            kept, gain[0], cost[0] = kept + above, gain[0] + above * self.gains[i], cost[0] + above * own_cost
+        self.count = kept
+        return 0
+
+    def revisit(self, double step_scale, double standing_out, double worthwhile, double most):
+        """After a sweep, go round the rows whose gain for their cost was `standing_out` times the mean.
+
+        A row stays while it gains `worthwhile` times what the others did. Returns the passes made, about `most` at most.
+        """
+        cdef double all_gain, all_cost, gain, cost, rate, spent = 0
+        self.keep_above(-1, &all_gain, &all_cost)
+        self.keep_above(standing_out * all_gain / all_cost, &gain, &cost)
+        rate = worthwhile * (all_gain - gain) / (all_cost - cost)
+        while self.count and spent < most * all_cost:
+            self.sweep(step_scale, 1)
+            spent += cost
+            self.keep_above(rate, &gain, &cost)
+        return spent / all_cost if spent else 0.0
