@@ -30,9 +30,9 @@ FADE_FROM = 1e-3
 NEGLIGIBLE_BESIDE_PENALTY, NEGLIGIBLE_BESIDE_LOSS = 1e-3, 5e-3
 # A sweep's estimate of the objective can be this much too high without anything being wrong.
 ESTIMATE_NOISE = 1e-3
-# Far from the optimum the gap can be many times the error, and going on is cheaper than a better proof. So once a
-# check fails, a looser tolerance than this no longer counts.
-FINE = 1e-7
+# Far from the optimum the gap can be many times the error, and going on is cheaper than a check that fails. So checks
+# are planned for this tolerance at the loosest.
+FINE = 1e-6
 # Limits on epochs without a check, checks without progress, and epochs that fail to halve the gain.
 MAX_SWEEPS, MAX_IDLE_CHECKS, MAX_SLOW_EPOCHS = 8, 6, 12
 
@@ -49,7 +49,7 @@ class _Failure(Exception):
 
 
 class GuardedRun(PlainRun):
-    inexact = INEXACT
+    inexact, loosest_aim = INEXACT, FINE
 
     def __init__(self, schedule: Schedule, problem: Problem, context: Context, model: SumModel) -> None:
         super().__init__(schedule, problem, context, model)
@@ -86,12 +86,10 @@ class GuardedRun(PlainRun):
 
     def _check(self) -> Generator[Step, None, State]:
         """CHECK and SEARCH, which differ only in their step."""
-        fresh, close, check = self.model.empty, self.close, self._measure()
+        fresh, check = self.model.empty, self._measure()
         yield Step(check.w, self.epoch, check)
         if self._is_worse(check):
             raise _Failure
-        if close and self.loosest_aim > FINE < self.stopping.tol:
-            self.loosest_aim, self.close_checks = FINE, 0
         self.stall.record(check.objective, min(check.error, self.gain or math.inf), self.aim(check.objective))
         self.best, self.objective, self.mean_loss = check, check.objective, check.measurement.loss_value
         if not fresh and (self.stall.idle == 2 or (self.slow_epochs > 1 and self.model.single)):

@@ -46,6 +46,7 @@ class PlainRun:
 
     inexact = 0.0
     """The factor by which a solve inside an epoch must cut its residual."""
+    loosest_aim = math.inf
 
     def __init__(self, schedule: Schedule, problem: Problem, context: Context, model: SumModel) -> None:
         self.schedule, self.problem, self.context = schedule, problem, context
@@ -53,7 +54,7 @@ class PlainRun:
         self.inner = inner_solver(problem.penalty, schedule.inner)
         self.solve_cycles = Shape.of(problem).solve_cycles
         self.one_batch = schedule.batch_size >= problem.rows.n_rows
-        self.epoch, self.mean_loss, self.loosest_aim = 0, 0.0, math.inf
+        self.epoch, self.mean_loss = 0, 0.0
         self.gain = math.inf
         """How far the model fell in the last solves: about the error of the points where rows were last seen."""
         self.objective = math.inf

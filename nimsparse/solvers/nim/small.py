@@ -16,10 +16,13 @@ from nimsparse.subproblem.base import DAMPING, MIN_DAMPING
 
 # A visit to all rows that costs less than this, about five solves in Python, leaves batches nothing to save.
 SMALL_CYCLES = 2e6
-# A check costs several steps, so it waits until the last gain is within this factor of the gap asked for.
-CLOSE = 100.0
+# A check costs several steps, so it waits until the gains foretell the gap asked for. Each is at least this
+# fraction of the last, because the curvatures lag.
+FASTEST_FALL = 3e-3
 # Beyond these the problem is hard, and needs the line search of the guarded run.
 MAX_STEPS, MAX_CHECKS = 40, 4
+# Rows this full are faster as dense ones, copy included.
+DENSE_FROM = 0.4
 
 
 def is_small(shape: Shape) -> bool:
@@ -31,8 +34,11 @@ def _new_steps(problem: Problem, context: Context) -> _nim.NewtonSteps:
     gram = Gram(rows.n_columns, size, hessian_threads(size, rows.n_entries // 2))
     rule = loss.curvature_floor, FADE_FROM, DEFAULT_LAG, DAMPING, MIN_DAMPING
     inner = _active_set.ActiveSet(size)
+    block = rows.sample()
+    if not block.is_dense and rows.n_entries > DENSE_FROM * rows.n_rows * rows.n_columns:
+        block = block.with_matrix(block.X.toarray())
     return _nim.NewtonSteps(
-        rows.sample(), loss.kernel, context.start, problem.total_weight, gram, inner, *rule
+        block, loss.kernel, context.start, problem.total_weight, gram, inner, *rule
     )
 
 
@@ -44,7 +50,7 @@ def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
         steps = context.carried[small_steps] = _new_steps(problem, context)
     penalty = penalty.restricted(np.arange(problem.size))
     steps.penalise(penalty.l1, penalty.l2, penalty.lower, penalty.upper)
-    close = False
+    close, gain = False, 0.0
     for epoch in range(MAX_STEPS):
         sums = steps.measure(close)
         problem.count_passes()
@@ -60,6 +66,7 @@ def small_steps(problem: Problem, context: Context) -> Iterator[Step]:
         context.counts["solves"] += 1
         if steps.failed or checks == MAX_CHECKS:
             break
-        aim = CLOSE ** (1 - checks) * stopping.target(steps.objective)
-        close = steps.gain <= max(aim, OBJECTIVE_ROUNDING * steps.objective)
+        fall = min(max(steps.gain / gain, FASTEST_FALL), 1.0) if gain else FASTEST_FALL**0.5
+        aim, gain = stopping.target(steps.objective) * FASTEST_FALL**checks, steps.gain
+        close = gain * fall <= aim or gain <= OBJECTIVE_ROUNDING * steps.objective
     del context.carried[small_steps]

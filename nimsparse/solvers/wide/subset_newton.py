@@ -69,7 +69,7 @@ class SubsetNewton:
         penalty: Penalty,
         w: Floats,
         point: MarginLoss,
-        gradient: Floats,
+        gradient: Floats | None,
         accuracy: float,
         margin: float,
         changing: bool,
@@ -83,6 +83,7 @@ class SubsetNewton:
             forcing.record(point.loss_value, 0.0, 0.0, 0.0)
             return w, point, True
         coordinates = self.store.coordinates(subset)
+        gradient = coordinates.dots(point.slopes) if gradient is None else gradient
         gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
         goal, target = accuracy * gap, stopping.target(objective) / margin
         forcing.restart(objective, gap, target)

@@ -13,6 +13,7 @@ from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import BYTES_PER_ENTRY, ColumnStore, _screening
 from nimsparse.solvers.wide.dense_set import dense_set_steps
+from nimsparse.solvers.wide.full_gradient import FullGradient
 from nimsparse.solvers.wide.newton_cg import NewtonCG
 from nimsparse.solvers.wide.subset_newton import SubsetNewton
 
@@ -69,6 +70,7 @@ class _Run:
         self.store = ColumnStore(loss.block, loss.row_weights, problem.size // n_outputs, n_outputs)
         self.screen = _screening.Screen(problem.size, rows.n_rows * n_outputs, self.store.rows is not None)
         self.newton, self.w = SubsetNewton(problem, context, self.store), context.start.copy()
+        self.gradient = FullGradient(self.store)
         by_output = self.w.reshape(n_outputs, -1)
         if context.warm or (problem.penalty.has_bounds and by_output[:, : rows.n_columns].any()):
             self.point = loss.at(self.w)
@@ -117,11 +119,11 @@ class _Run:
             penalty = (problem.penalty if last_stage else problem.penalty.scaled(screen.stage)).restricted(
                 subset
             )
-            start = w[subset], self.point, self.measurement.gradient[subset]
+            start = w[subset], self.point, self.measurement.gradient[subset] if self.gradient.exact else None
             w[subset], self.point, settled = self.newton.solve(
                 subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin, screen.n_wanted > (1 + CHANGING) * screen.n_held
             )
-            self.measurement, settled, epoch = self.point.measurement(), settled and last_stage, epoch + 1
+            self.measurement, settled, epoch = self.gradient.at(self.point, screen.stage), settled and last_stage, epoch + 1
 
     def _nearly_proven(self, problem: Problem, context: Context, margin: float) -> bool:
         """Whether the gap may be small enough, although some weights would still enter."""

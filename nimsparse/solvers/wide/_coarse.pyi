@@ -1,0 +1,6 @@
+from nimsparse._utils.arrays import AnyArray, Floats
+
+class CoarseColumns:
+    largest_error: float
+    def __init__(self, X: AnyArray) -> None: ...
+    def bounds(self, factors: Floats, length: float, out: Floats) -> None: ...
