@@ -23,7 +23,9 @@ MAX_RESCUE_PASSES = 1e5
 # Beside twice the data. It allows about 2,500 rows.
 MAX_RESCUE_BYTES = 400e6
 # A fit that has taken this fraction of that method's price is rarely near its end.
-RESCUE_AFTER = 0.5
+RESCUE_AFTER = 0.4
+# Except under l1 and a loss without kinks, where a working set ends most hard fits within this multiple of it.
+RESCUE_L1_AFTER = 2.0
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -80,13 +82,12 @@ def _rescuer(shape: Shape) -> tuple[Solver, float] | None:
     return (solver, passes) if modest and _fits(solver, shape, LEFT_FREE) else None
 
 
-def _rescued(choice: Choice, rescuer: tuple[Solver, float] | None) -> Choice:
+def _rescued(shape: Shape, choice: Choice, rescuer: tuple[Solver, float] | None) -> Choice:
     """The same first solver, with the interior-point method behind it."""
     if rescuer is None:
         return choice
-    return Choice(
-        Fallback(first=choice.solver, second=rescuer[0], passes=RESCUE_AFTER * rescuer[1]), choice.reason
-    )
+    after = RESCUE_L1_AFTER if shape.penalty.has_l1 and not shape.loss.squares_shortfall else RESCUE_AFTER
+    return Choice(Fallback(first=choice.solver, second=rescuer[0], passes=after * rescuer[1]), choice.reason)
 
 
 def automatic(shape: Shape) -> Choice:
@@ -94,7 +95,7 @@ def automatic(shape: Shape) -> Choice:
     narrow = Choice(dense, f"{weights} are few enough for a dense Hessian")
     if not shape.penalty.compiled or (shape.size <= ALWAYS_DENSE and _fits(dense, shape)):
         # Newton steps cannot see the kinks ahead of them.
-        return _rescued(narrow, _rescuer(shape) if shape.loss.squares_shortfall else None)
+        return _rescued(shape, narrow, _rescuer(shape) if shape.loss.squares_shortfall else None)
     (solver, merit), passes, rescuer = _wide_choice(shape), _nim_passes(shape), _rescuer(shape)
     # A wrong guess costs at most about a factor of 2, since an exact method takes over once its price is spent.
     expected = min(CG_PASSES * math.sqrt(1 + shape.stiffness), MAX_CG_PASSES)
@@ -103,15 +104,15 @@ def automatic(shape: Shape) -> Choice:
         return Choice(Fallback(first=rescuer[0], second=solver, passes=math.inf), reason)
     if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
         reason = f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
-        return _rescued(Choice(solver, reason), rescuer)
+        return _rescued(shape, Choice(solver, reason), rescuer)
     # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
     hard = not shape.penalty.smooth or shape.packs_rows
     if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
-        return _rescued(narrow, rescuer)
+        return _rescued(shape, narrow, rescuer)
     reason = f"a dense Hessian of {weights} would be slow, and {merit}"
     if rescuer and rescuer[1] <= passes:
-        return _rescued(Choice(solver, reason), rescuer)
-    return _rescued(Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
+        return _rescued(shape, Choice(solver, reason), rescuer)
+    return _rescued(shape, Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
 
 
 def _advice(shape: Shape, refused: Solver) -> str:

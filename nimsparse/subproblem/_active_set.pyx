@@ -21,6 +21,7 @@ cdef double ROUNDING = 1e-14
 cdef int MAX_SWEEPS = 30, WEIGHTS_PER_CHANGE = 200
 # A new factor costs about as much as one update for every this many weights on the face.
 cdef int WEIGHTS_PER_UPDATE = 8
+cdef int MAX_FLIPS = 4
 
 
 cdef struct Ranked:
@@ -51,7 +52,9 @@ cdef class ActiveSet(Job):
     cdef double* spare
     cdef double* before
     cdef double* noise
+    cdef double* on_the_way  # the gradient on the face, between two updates of the whole
     cdef unsigned char* on_face
+    cdef unsigned char* flips
     cdef int order, n_left
     cdef readonly int iterations
     cdef readonly double operations  # numbers that the solves so far have read, about
@@ -60,13 +63,13 @@ cdef class ActiveSet(Job):
 
     def __init__(self, int capacity, double allowance=INFINITY):
         """For up to this many weights. A solve gives up after `allowance` operations, lower than it began."""
-        cdef double[:, ::1] room = np.zeros((11, capacity + 1))
+        cdef double[:, ::1] room = np.zeros((13, capacity + 1))
         self.allowance = allowance
         self.capacity, self.room, self.factor = capacity, room, np.empty((capacity, capacity))
         self.low, self.high, self.slopes, self.step = &room[0, 0], &room[1, 0], &room[2, 0], &room[3, 0]
         self.spare, self.before, self.noise = &room[4, 0], &room[5, 0], &room[6, 0]
         self.on_face, self.members = <unsigned char*>&room[7, 0], <Py_ssize_t*>&room[8, 0]
-        self.ranked = <Ranked*>&room[9, 0]
+        self.on_the_way, self.flips, self.ranked = &room[9, 0], <unsigned char*>&room[10, 0], <Ranked*>&room[11, 0]
 
     cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
         cdef double change = to - self.w[j]
@@ -212,35 +215,67 @@ cdef class ActiveSet(Job):
         self.seat(self.order, j, side)
         self.order += 1
 
-    cdef void minimise_on_face(self, int thread) noexcept nogil:
-        """Step to the face's minimum; a weight that reaches the end of its interval on the way leaves."""
-        cdef int a, blocker = 0
+    cdef double search(self, double curvature, int* blocker) noexcept nogil:
+        """The best length along `step`, and the position that then rests, or -1. Signs flip on the way."""
+        cdef int a, k, n_kinks = 0
         cdef Py_ssize_t j
-        cdef double reach, room, remaining = 1, to
-        memcpy(&self.before[0], &self.w[0], self.size * sizeof(double))
-        while blocker >= 0 and self.operations < self.limit and not self.should_stop(thread):
+        cdef double room, end, kink, reach = 1, rise = 0
+        blocker[0] = -1
+        for a in range(self.order):
+            j = self.members[a]
+            if j >= 0 and self.step[a] != 0:
+                end = self.high[a] if self.step[a] > 0 else self.low[a]
+                room = (end - self.w[j]) / self.step[a]
+                # A weight flips only so often, or the steps could zigzag about its kink.
+                if room < 1 and end == 0 and self.lower[j] < 0 < self.upper[j] and self.flips[j] < MAX_FLIPS:
+                    self.ranked[n_kinks].size, self.ranked[n_kinks].weight = -room, a
+                    n_kinks += 1
+                    room = ((self.upper[j] if self.step[a] > 0 else self.lower[j]) - self.w[j]) / self.step[a]
+                if room < reach:
+                    reach, blocker[0] = room, a
+        qsort(self.ranked, n_kinks, sizeof(Ranked), larger_first)
+        # At length t the slope along the step is curvature * (t - 1) + rise.
+        for k in range(n_kinks):
+            kink, a = -self.ranked[k].size, self.ranked[k].weight
+            if kink >= reach:
+                break
+            j = self.members[a]
+            rise += 2 * self.l1[j] * fabs(self.step[a])
+            if not rise < curvature * (1 - kink):
+                blocker[0] = a
+                return kink
+            self.seat(a, j, self.step[a])
+            self.flips[j] += 1
+            if 1 - rise / curvature < reach:
+                reach, blocker[0] = 1 - rise / curvature, -1
+        return reach
+
+    cdef void minimise_on_face(self, int thread) noexcept nogil:
+        """Newton steps to the face's minimum. A weight that stops at zero or at a bound on the way leaves."""
+        cdef int a, blocker
+        cdef Py_ssize_t j
+        cdef double reach = 0, curvature, to
+        memcpy(self.before, &self.w[0], self.size * sizeof(double))
+        memcpy(self.on_the_way, &self.gradient[0], self.size * sizeof(double))
+        memset(self.flips, 0, self.size)
+        while reach < 1 and self.operations < self.limit and not self.should_stop(thread):
             self.iterations += 1
             self.operations += 1.5 * self.order * self.order
-            # Along a Newton step the face's gradient only shrinks by a common factor.
             for a in range(self.order):
                 j = self.members[a]
-                self.step[a] = -remaining * (self.gradient[j] + self.slopes[a]) if j >= 0 else 0
-            solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.step[0])
-            solve_upper(&self.factor[0, 0], self.order, self.capacity, &self.step[0])
-            reach, blocker = 1, -1
-            for a in range(self.order):
-                if self.members[a] >= 0 and self.step[a] != 0:
-                    room = ((self.high[a] if self.step[a] > 0 else self.low[a]) - self.w[self.members[a]])
-                    if room / self.step[a] < reach:
-                        reach, blocker = room / self.step[a], a
+                self.step[a] = self.spare[a] = -(self.on_the_way[j] + self.slopes[a]) if j >= 0 else 0
+            solve_transposed(&self.factor[0, 0], self.order, self.capacity, self.step)
+            curvature = simd_dot(self.order, self.step, self.step)
+            solve_upper(&self.factor[0, 0], self.order, self.capacity, self.step)
+            reach = self.search(curvature, &blocker)
             for a in range(self.order):
                 j = self.members[a]
                 if j >= 0:
                     self.w[j] = min(max(self.w[j] + reach * self.step[a], self.low[a]), self.high[a])
+                    self.on_the_way[j] += reach * self.spare[a]
             if blocker >= 0:
                 self.w[self.members[blocker]] = self.high[blocker] if self.step[blocker] > 0 else self.low[blocker]
                 self.leave(blocker)
-                remaining *= 1 - reach
         for j in range(self.size):
             if self.w[j] != self.before[j]:
                 to, self.w[j] = self.w[j], self.before[j]

@@ -104,28 +104,42 @@ class ColumnStore:
             self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
         return self.spreads[columns]
 
+    def _as_dense(self, columns: Integers) -> Floats:
+        starts, counts = self.starts[columns], self.counts[columns]
+        if self.rows is None:
+            return self._dense_columns()[starts // self.n_rows]
+        entries = np.arange(counts.sum()) + np.repeat(starts - counts.cumsum() + counts, counts)
+        dense, places = np.zeros((len(columns), self.n_rows)), np.repeat(np.arange(len(columns)), counts)
+        dense[places, self.rows[entries]] = 1.0 if self.values is None else self.values[entries]
+        return dense
+
     def _dense_hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None
     ) -> Floats:
-        values = self._dense_columns()[self.starts[self._columns_of(members)] // self.n_rows]
+        values = self._as_dense(self._columns_of(members))
         if coupling is None and not first:
             values *= np.sqrt(own)
             return values @ values.T
         if coupling is None:
             return (values[first:] * own) @ values.T
         outputs = members // self.size
-        new = values[first:] * own[outputs[first:]]
-        within = (new * (1 - coupling)[outputs[first:]]) @ values.T
-        return np.where(outputs[first:, None] == outputs, within, -new @ (values * coupling[outputs]).T)
+        roots = np.sqrt(own.sum(axis=0)) * coupling
+        scaled = values * roots[outputs]
+        rows = -(scaled[first:] @ scaled.T)
+        for output in np.unique(outputs[first:]):
+            same = np.flatnonzero(outputs == output)
+            new = same[same >= first]
+            rows[np.ix_(new - first, same)] = (values[new] * (own[output] * (1 - coupling[output]))) @ values[same].T
+        return rows
 
     def hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None
     ) -> tuple[Floats, int]:
         """Of the Hessian on these weights, the rows from `first` on; and the pairs of sparse entries in them.
 
-        `MarginLoss` describes the curvatures. Sparse columns must have one output.
+        `MarginLoss` describes the curvatures. Several outputs make sparse columns dense.
         """
-        if self.rows is None:
+        if self.rows is None or coupling is not None:
             return self._dense_hessian_rows(members, first, own, coupling), 0
         columns = self.rows, self.values
         if not np.array_equal(self._members, members[:first]):

@@ -23,8 +23,8 @@ else:
 
 # Bounds pay while at most this fraction of the columns is stored, and they overstate at most this fraction of l1.
 MOST_STORED, MOST_SLACK = 0.25, 0.1
-# A smaller matrix stays in the second cache.
-COARSE_FROM_ENTRIES = 100_000
+# On a smaller matrix Python takes back what the copy saves.
+COARSE_FROM_ENTRIES = 500_000
 
 
 class FullGradient:

@@ -33,7 +33,7 @@ class GramModel:
     def __init__(self, store: ColumnStore, point: MarginLoss, damping: float) -> None:
         self.store, self.own, self.coupling = store, point.own, point.coupling
         self.damping = max(damping, SINGULAR_DAMPING)
-        self.mean_curvatures = point.diagonal.sum(axis=1)
+        self.diagonal, self.mean_curvatures = point.diagonal, point.diagonal.sum(axis=1)
         self.members = np.zeros(0, np.int64)
         self.matrix, self.terms = np.zeros((0, 0)), np.zeros((3, 0))
         """The second is the `members` of `minimise_over_members`."""
@@ -46,7 +46,7 @@ class GramModel:
 
     def drift(self, point: MarginLoss) -> float:
         """The relative change in the rows' curvatures since."""
-        return float(np.abs(point.own - self.own).sum() / max(point.own.sum(), MIN_DAMPING))
+        return float(np.abs(point.diagonal - self.diagonal).sum() / max(point.diagonal.sum(), MIN_DAMPING))
 
     def _make_room(self, moving: Integers) -> None:
         kept = self.places[moving]

@@ -24,6 +24,8 @@ ROW_VECTORS = 14
 MIN_SHARE = 0.03
 # Problems that are done within about this many products are not worth a copy of their fullest columns.
 FIRST_PRODUCTS = 8
+# This many without new blocks, or for one model, show that the blocks are too small.
+HARD_PRODUCTS = 50
 # A model's first proximal step tries twice the last one's length, and at least this.
 MIN_FIRST_LENGTH = 1e-3
 # Ordinary fits cut a few steps short too. On nearly separable text, strides of 10 and 30 took more passes than 4.
@@ -51,7 +53,7 @@ class NewtonCG(Solver):
 
     def memory(self, shape: Shape) -> int:
         vectors = VECTORS * shape.size + ROW_VECTORS * shape.n_outputs * shape.n_rows * shape.in_memory
-        return 8 * vectors + block_bytes(shape, block_size(shape))
+        return 8 * vectors + block_bytes(shape, block_size(shape, hard=True))
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         return newton_steps(
@@ -96,10 +98,12 @@ class BlockSchedule:
 
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.spent = problem, context, 0
-        self.size, self.usable = block_size(Shape.of(problem)), False
+        self.size, self.usable = block_size(Shape.of(problem), hard=False), False
         self.blocks: DenseBlocks | None = None
 
     def blocks_for(self, hessian: Hessian, model: NewtonModel) -> DenseBlocks | None:
+        if self.spent >= HARD_PRODUCTS and (size := block_size(Shape.of(self.problem), hard=True)) > self.size:
+            self.size, self.blocks, self.usable = size, None, False
         if not (self.size and isinstance(hessian, CachedHessian)):
             return None
         if self.blocks is None and self.spent >= FIRST_PRODUCTS:

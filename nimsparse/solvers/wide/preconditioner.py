@@ -18,17 +18,21 @@ MAX_COLUMNS = 2000
 # The factors hold at most this many numbers for each entry of X, so that applying them costs less than a pass.
 NUMBERS_PER_ENTRY = 0.5
 SPARSE_NUMBERS_PER_ENTRY = 0.05
+# Once a problem has proved hard, they may hold this many in any case.
+HARD_NUMBERS = 1e6
 # Dense rows are drawn in proportion to their curvature, about this many for each column.
 ROWS_PER_COLUMN = 6
 # Covers the rounding of sums in float32.
 DAMPING = 1e-6
 
 
-def block_size(shape: Shape) -> int:
+def block_size(shape: Shape, hard: bool) -> int:
     """The weights in each output's block, the intercept included; 0 if blocks are of no use."""
     if not (shape.in_memory and shape.penalty.smooth and shape.n_rows >= shape.n_columns):
         return 0
-    if shape.packs_rows:
+    if hard:
+        room = max(block_size(shape, False) ** 2, HARD_NUMBERS / shape.n_outputs)
+    elif shape.packs_rows:
         room = NUMBERS_PER_ENTRY * shape.n_rows * shape.n_columns / shape.n_outputs
     else:
         room = SPARSE_NUMBERS_PER_ENTRY * shape.n_entries

@@ -30,8 +30,9 @@ FACTOR_OPERATION, SWEEP_OVERHEAD = 1 / 40, 30_000
 # A Gram matrix is worth at least the first count of sweeps, or the second if it will last: along a path, or under
 # the squared loss. Beyond that it is worth this many times the last swept model's.
 SWEEPS_SPARED, LASTING_SWEEPS_SPARED, EXACT_BONUS = 8, 100, 2
-# It is renewed beyond the second change in the curvatures, or beyond the first once its steps have cost as much.
-MIN_DRIFT, MAX_DRIFT, SWEEPS_A_STEP = 0.01, 0.3, 0.7
+# It is renewed once the curvatures have drifted this far; or once its steps have cost as much as a new one, unless
+# they still cut the gap by this factor.
+MAX_DRIFT, QUICK_FALL, SWEEPS_A_STEP = 0.3, 0.2, 0.7
 # An exact step takes in this fraction of its non-zero weights, and a few.
 INTAKE, MIN_INTAKE = 0.25, 48
 # Along a path the model is nearly right from the first step.
@@ -46,7 +47,7 @@ class SubsetNewton:
         """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
         self.last_work = SWEEPS_SPARED
         """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
-        self.rough = False
+        self.rough = self.quick = False
         self.squares: Floats | None = None
         """The Hessian's diagonal on the set, for a Gram matrix that was made elsewhere."""
         self._start(problem, context)
@@ -89,7 +90,7 @@ class SubsetNewton:
         forcing.restart(objective, gap, target)
         first, self.rough, self.squares = objective, accuracy > 0 and changing, None
         for count in range(1, MAX_STEPS + 1):
-            previous = objective
+            previous, previous_gap = objective, gap
             w_newton, exact = self._minimise_model(subset, coordinates.n_entries, point, penalty, w, gradient)
             trial = MarginLoss(point.rows, coordinates.combine(w_newton)) if exact else None
             if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
@@ -109,6 +110,7 @@ class SubsetNewton:
             self.context.counts["newton steps"] += 1
             self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
             self.spent = math.inf if length < 1 else self.spent
+            self.quick = length >= 1 and gap <= max(QUICK_FALL * previous_gap, target)
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
             last = last or (self.rough and previous - objective < ROUND_GAIN * (first - objective))
             last = last or self.context.out_of_time()
@@ -128,14 +130,13 @@ class SubsetNewton:
         problem, n_rows = self.problem, self.store.n_rows
         if size > MAX_WEIGHTS or gram_bytes(size) > (problem.rows.memory_budget or math.inf) / 2:
             return math.inf
-        if self.store.rows is None:
-            summing = DENSE_PAIR * entries * size / 2 * (1 if problem.n_outputs == 1 else 4)
-        elif problem.n_outputs == 1:
-            pairs = entries * min(self.store.unevenness * entries / n_rows, size) / 2
-            pairs = self.gram.pairs if self.gram else pairs
-            summing = ROW_ACCESS * entries + SPARSE_PAIR * pairs
+        if self.store.rows is None or problem.n_outputs > 1:
+            if n_rows * size > max(MAX_WEIGHTS**2, problem.rows.n_entries):
+                return math.inf
+            summing = DENSE_PAIR * n_rows * size**2 / 2
         else:
-            return math.inf
+            pairs = entries * min(self.store.unevenness * entries / n_rows, size) / 2
+            summing = ROW_ACCESS * entries + SPARSE_PAIR * (self.gram.pairs if self.gram else pairs)
         return summing + FACTOR_OPERATION * size**3 / 3
 
     def _minimise_model(
@@ -166,8 +167,8 @@ class SubsetNewton:
             self.problem.counter.other_cycles += ENTRY_CYCLES * price
         if size < n_moving:
             moving = moving[np.argpartition(-pulls, size)[:size]]
-        self.spent += SWEEPS_A_STEP * sweep
         w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient, self.squares)
+        self.spent += SWEEPS_A_STEP * sweep + DENSE_ENTRY * self.gram.operations
         self.problem.counter.other_cycles += self.gram.operations
         return w_newton, quadratic
 
@@ -175,11 +176,7 @@ class SubsetNewton:
         assert self.gram is not None
         if self.problem.loss.quadratic:
             return True
-        drift = self.gram.drift(point)
-        if self.spent < price:
-            return drift <= MAX_DRIFT
-        overdamped = self.gram.damping > 10 * max(self.forcing.damping, PATH_DAMPING)
-        return drift <= MIN_DRIFT and not overdamped and self.spent < math.inf
+        return (self.spent < price or self.quick) and self.gram.drift(point) <= MAX_DRIFT
 
     def _descend(
         self,
