@@ -22,6 +22,7 @@ COMMANDS = sorted(file.stem for file in (CHECKOUT / "asv_bench" / "commands").gl
 # Other commands run with no arguments. These would only repeat themselves on more sets.
 ARGUMENTS = {
     "race": ["tall 20news", "a9a --defaults --penalty l2"],
+    "open_race": ["heart --ours-only"],
     "multinomial": ["dna.scale"],
     "nim_paper": ["ijcnn1"],
     "process": ["tall -e 1e-4"],
@@ -161,6 +162,29 @@ def test_asv_benchmarks_run(suite, tmp_path, monkeypatch):
 def test_the_suite_tracks_every_solver():
     tracked = {solver for kind in suite_classes("solvers") for solver in kind.params[0]}
     assert tracked == set(nimsparse.solvers.names())
+
+
+def test_the_suite_tracks_every_family_of_the_open_race():
+    from asv_bench.benchmarks.families import CASES, TRACKED
+
+    assert {CASES[name].family for name in TRACKED} == {case.family for case in CASES.values()}
+
+
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [
+        ("claims poisson l2", "sklearn-lbfgs"),
+        ("fashion 10 l2", "sklearn-newton-cg"),
+        ("fashion path", "sklearn"),
+    ],
+)
+def test_the_open_race_poses_a_peer_the_same_problem(name, peer):
+    from asv_bench.racing import entrant, peers
+    from asv_bench.racing.cases import CASES
+
+    task = CASES[name].task(CASES[name].load())
+    ours, theirs = (task.objectives(run(1e-10)) for run in (entrant.ours(task), peers.prepare(peer, task)))
+    np.testing.assert_allclose(theirs, ours, rtol=1e-7)
 
 
 def test_stand_ins_are_labelled_and_equal_their_files():

@@ -40,6 +40,13 @@ def genes():
     return X, X[:, :10] @ rng.standard_normal(10) + rng.standard_normal(80)
 
 
+@cache
+def cross_posted():
+    """A twentieth of the rows come again under the other label."""
+    X, y = text()
+    return sparse.vstack([X, X[:100]], format="csr"), np.append(y, 1 - y[:100])
+
+
 # name: data, options, and the most epochs and passes
 FITS = {
     "nim l2": (tall, {}, 3, 5),
@@ -52,6 +59,7 @@ FITS = {
     "nim unpenalised": (tall, {"l2": 0}, 3, 12),
     "text l2": (text, {}, 14, 17),
     "text weak l2": (text, {"C": 100}, 24, 27),
+    "text duplicates": (cross_posted, {"C": 100}, 38, 46),
     "text l1": (text, {"C": 10, "l1_ratio": 1}, 8, 107),
     "text newton-cg": (text, {"solver": "newton-cg"}, 5, 27),
     "text softmax": (lambda: text(5), {}, 14, 17),

@@ -6,6 +6,7 @@ NIMSPARSE_BENCH_CACHE  where copies and calibration are kept; by default .bench_
 NIMSPARSE_BENCH_SCALE  any value but 1 multiplies every size, and so uses stand-ins only
 """
 
+import gzip
 import hashlib
 import lzma
 import math
@@ -39,11 +40,17 @@ SHAPES = {
     "dna.scale": Shape(2000, 180, 46, "ones", 3),
     "california_housing": Shape(20433, 8, 8, "unscaled", "real"),
     "randhie_poisson": Shape(20190, 9, 4, "positive", "counts"),
+    "svmguide3": Shape(1284, 22, 22),
+    "heart_scale": Shape(270, 13, 12),
+    "criteo_2k": Shape(1999, 13650, 33, "ones"),
+    "sms_spam": Shape(5574, 50503, 27, "text"),
+    "pendigits": Shape(7494, 16, 14, "unscaled", 10),
     "tall": Shape(2_000_000, 18, 18),
     "fashion": Shape(60000, 784, 390, "positive"),
 }
 LARGE = ("tall", "fashion")
-FILE_STEMS = {"20news": "20news_tfidf.binary"}
+FILE_STEMS = {"20news": "20news_tfidf.binary", "heart_scale": "format/heart_scale"}
+OPENERS = {".xz": lzma.open, ".gz": gzip.open}
 # Scaled down any further, classes go missing and rows become separable.
 MIN_ROWS = 200
 MIN_FEATURES = 8
@@ -72,8 +79,9 @@ def generated(n_rows: int, n_features: int, row_length: int, seed: int = 0) -> t
     return synthetic.generate(Shape(n_rows, n_features, row_length), seed)
 
 
-def _stand_in_shape(name: str) -> Shape:
-    shape, shrink = SHAPES[name], math.sqrt(min(scale(), 1))
+def shrunk(shape: Shape) -> Shape:
+    """The shape of a stand-in, under NIMSPARSE_BENCH_SCALE."""
+    shrink = math.sqrt(min(scale(), 1))
     width = max(round(shape.n_features * shrink), min(shape.n_features, MIN_FEATURES))
     length = min(max(round(shape.row_length * width / shape.n_features), 3), width)
     return replace(shape, n_rows=scaled(shape.n_rows), n_features=width, row_length=length)
@@ -84,15 +92,19 @@ def check_name(name: str) -> None:
         raise ValueError(f"unknown data set {name!r}; choose from {', '.join(SHAPES)}")
 
 
+def public(file_name: str, folder: str | None = None) -> Path | None:
+    """A file of public data, if it is there and sizes are not scaled."""
+    file = Path(
+        folder or os.environ.get("NIMSPARSE_BENCH_DATA") or CHECKOUT.parent / "shared" / "data", file_name
+    )
+    return file if scale() == 1 and file.is_file() else None
+
+
 def _public_file(name: str) -> Path | None:
     check_name(name)
-    if scale() != 1:
-        return None
-    folder = os.environ.get("NIMSPARSE_BENCH_DATA") or CHECKOUT.parent / "shared" / "data"
-    if name in LARGE:
-        folder = os.environ.get("NIMSPARSE_BENCH_LARGE") or folder
-    files = (Path(folder, FILE_STEMS.get(name, name) + suffix) for suffix in ("", ".svm", ".xz"))
-    return next((file for file in files if file.is_file()), None)
+    folder = os.environ.get("NIMSPARSE_BENCH_LARGE") if name in LARGE else None
+    files = (public(FILE_STEMS.get(name, name) + suffix, folder) for suffix in ("", ".svm", *OPENERS))
+    return next(filter(None, files), None)
 
 
 def label(name: str) -> str:
@@ -104,7 +116,7 @@ def fingerprint(name: str) -> str:
     """A file name that changes whenever the data behind `name` do."""
     file = _public_file(name)
     if file is None:
-        origin = repr(_stand_in_shape(name)).encode() + Path(synthetic.__file__).read_bytes()
+        origin = repr(shrunk(SHAPES[name])).encode() + Path(synthetic.__file__).read_bytes()
     else:
         origin = repr((file.stat().st_size, file.stat().st_mtime_ns)).encode()
     return f"{name}-{'' if file else 'stand-in-'}{hashlib.sha256(origin).hexdigest()[:10]}"
@@ -113,7 +125,7 @@ def fingerprint(name: str) -> str:
 def path(name: str) -> Path:
     """The set as uncompressed LIBSVM text."""
     file = _public_file(name)
-    if file is not None and file.suffix != ".xz":
+    if file is not None and file.suffix not in OPENERS:
         return file
     text = cache_folder() / f"{fingerprint(name)}.svm"
     if text.exists():
@@ -121,7 +133,7 @@ def path(name: str) -> Path:
     if file is None:
         synthetic.write_libsvm(text, *load(name))
     else:
-        with lzma.open(file) as packed, atomic_write(text, "wb") as plain:
+        with OPENERS[file.suffix](file) as packed, atomic_write(text, "wb") as plain:
             shutil.copyfileobj(packed, plain)
     return text
 
@@ -130,7 +142,7 @@ def load(name: str) -> tuple[csr_array, np.ndarray]:
     """(X, y) as `read_libsvm` gives them. The caller may modify the arrays."""
     file = _public_file(name)
     if file is None:
-        return synthetic.generate(_stand_in_shape(name), seed=0)
+        return synthetic.generate(shrunk(SHAPES[name]), seed=0)
     copy = cache_folder() / f"{fingerprint(name)}.npz"
     if not copy.exists():
         X, y = nimsparse.read_libsvm(file)

@@ -1,5 +1,5 @@
 # nimsparse: vectorised
-"""Products of rows with several outputs in one pass: matrix products on dense tiles, or a sparse row at a time.
+"""Products of rows with several outputs in one pass: by dense tiles, or a sparse row at a time.
 
 Weights are (outputs, size) and row vectors (outputs, rows), as everywhere.
 """
@@ -9,12 +9,20 @@ import numpy as np
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm
 
-from nimsparse.data._rows cimport RowView, Tile
+from nimsparse.data._rows cimport TILE, RowJob, RowView, Tile
 from nimsparse.data.line cimport Line, address, line_add_outer, line_combine, sparse_row, take_entries
 from nimsparse.native._pool cimport Job, threads_for
+from nimsparse.native.vector cimport simd_sum
 
+from nimsparse.native._pool import pool_size
+
+
+cdef extern from "dense_outputs.h" nogil:
+    void dense_products(const double* x, int64_t stride, int64_t n, int64_t d, const double* w, int64_t size,
+                        int64_t outputs, double* out, int64_t pitch)
+    void dense_scatters(const double* x, int64_t stride, int64_t n, int64_t d, const double* factors, int64_t pitch,
+                        int64_t outputs, double* out, int64_t size)
 
 cdef enum Stage:
     INTERLEAVE
@@ -25,8 +33,75 @@ cdef enum:
     BAND = 64  # columns transposed together, so that the strided side stays in the first cache
 
 
-cdef class Pass(Job):
+cdef class DensePass(RowJob):
     """Multiplies by `vectors` if given, then applies the rows' curvatures or takes `factors`, then sums if asked."""
+
+    cdef int n_outputs, power
+    cdef int64_t size
+    cdef const double[::1] row_weights
+    cdef const double[:, ::1] vectors, factors
+    cdef double[:, ::1] result, moves, powers
+
+    cdef void curve(self, const Tile* tile, double* moves) noexcept nogil:
+        cdef double means[TILE]
+        cdef const double* row_weights = &self.row_weights[tile.start]
+        cdef const double* p
+        cdef int64_t i, k, n = tile.count
+        for i in range(n):
+            means[i] = 0
+        for k in range(self.n_outputs):
+            p = &self.factors[k, tile.start]
+            for i in range(n):
+                means[i] += p[i] * moves[k * <int64_t>TILE + i]
+        for k in range(self.n_outputs):
+            p = &self.factors[k, tile.start]
+            for i in range(n):
+                moves[k * <int64_t>TILE + i] = row_weights[i] * p[i] * (moves[k * <int64_t>TILE + i] - means[i])
+
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        cdef int64_t i, j, k, n = tile.count, d = self.view.n_columns, stride = tile.stride, pitch = TILE
+        cdef const double* rows = tile.dense
+        cdef double* moves = &self.moves[thread, 0]
+        cdef double* powers = &self.powers[thread, 0]
+        cdef double level
+        if self.vectors is None:
+            moves, pitch = <double*>&self.factors[0, tile.start], self.factors.shape[1]
+        else:
+            dense_products(rows, stride, n, d, &self.vectors[0, 0], self.size, self.n_outputs, moves, pitch)
+            for k in range(self.n_outputs if self.intercept else 0):
+                level = self.vectors[k, d]
+                for i in range(n):
+                    moves[k * pitch + i] += level
+            if self.factors is None:
+                for k in range(self.n_outputs):
+                    memcpy(&self.result[k, tile.start], moves + k * pitch, n * sizeof(double))
+                return
+            self.curve(tile, moves)
+        if self.power:
+            for i in range(n):
+                for j in range(d):
+                    level = rows[i * stride + j]
+                    powers[i * d + j] = fabs(level) if self.power == 1 else level * level
+            rows, stride = powers, d
+        dense_scatters(rows, stride, n, d, moves, pitch, self.n_outputs, &self.sums[thread, 0], self.size)
+        for k in range(self.n_outputs if self.intercept else 0):
+            self.sums[thread, k * self.size + d] += simd_sum(n, moves + k * pitch)
+
+    def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+        cdef int most_threads = pool_size()
+        self.n_outputs, self.size, self.power = n_outputs, size, power
+        self.vectors, self.factors, self.row_weights = vectors, factors, row_weights
+        self.moves = np.empty((most_threads, n_outputs * <int64_t>TILE))
+        self.powers = np.empty((most_threads, 1 + (power > 0) * view.tile_rows * view.n_columns))
+        if factors is not None:
+            return self.sweep(view, size, n_outputs * size).reshape(n_outputs, size)
+        self.result = result = np.empty((n_outputs, view.n_rows))
+        self.sweep(view, size, 0)
+        return result
+
+
+cdef class SparsePass(Job):
+    """The same with each column's outputs side by side."""
 
     cdef RowView view
     cdef const char* indptr
@@ -37,23 +112,12 @@ cdef class Pass(Job):
     cdef Stage stage
     cdef const double[::1] row_weights
     cdef const double[:, ::1] vectors, factors
-    cdef double[:, ::1] interleaved, result, scratch, moves
+    cdef double[:, ::1] interleaved, result, moves
     cdef double[:, :, ::1] sums
 
-    def __init__(self, block, int n_outputs, int64_t size, vectors, factors):
-        if not block.n_columns <= size <= block.n_columns + 1:
-            raise ValueError(f"{size} weights do not suit {block.n_columns} columns")
-        if factors is not None and factors.shape != (n_outputs, block.n_rows):
-            raise ValueError("the factors do not suit the rows")
-        self.view, self.n_outputs, self.size, self.width = block.view, n_outputs, size, (n_outputs + 3) // 4 * 4
-        self.multiplies, self.transposes = vectors is not None, factors is not None
-        if self.multiplies:
-            self.vectors = np.ascontiguousarray(vectors)
-        if self.transposes:
-            self.factors = np.ascontiguousarray(factors)
-        if block.n_entries < block.n_rows * block.n_columns:
-            self.indptr = address(block.X.indptr)
-            take_entries(&self.entries, block.X, False)
+    def __init__(self, X):
+        self.indptr = address(X.indptr)
+        take_entries(&self.entries, X, False)
 
     cdef inline void between(self, double* moves, int64_t i) noexcept nogil:
         """From one row's margins to its factors, or out to the result."""
@@ -85,31 +149,6 @@ cdef class Pass(Job):
                 for k in range(self.width):
                     sums[ones + k] += moves[k]
 
-    cdef void dense_tile(self, Tile* tile, double* moves, double* sums, double* scratch) noexcept nogil:
-        cdef int i, j, k, n_columns = self.view.n_columns, stride, width = self.width
-        cdef double one = 1
-        cdef double* rows
-        self.view.open(tile, scratch)
-        rows, stride = <double*>tile.dense, tile.stride
-        if self.power or stride < n_columns or stride != tile.stride:
-            for i in range(tile.count):
-                for j in range(n_columns):
-                    one = rows[i * tile.stride + j]
-                    scratch[i * n_columns + j] = one if not self.power else fabs(one) if self.power == 1 else one * one
-            rows, stride, one = scratch, n_columns, 1
-        if self.multiplies:
-            for i in range(tile.count):
-                memcpy(moves + i * width, &self.interleaved[n_columns, 0], width * sizeof(double))
-            dgemm("N", "N", &width, &tile.count, &n_columns, &one, &self.interleaved[0, 0], &width, rows, &stride,
-                  &one, moves, &width)
-        for i in range(tile.count):
-            self.between(moves + i * width, tile.start + i)
-        if self.transposes:
-            dgemm("N", "T", &width, &n_columns, &tile.count, &one, moves, &width, rows, &stride, &one, sums, &width)
-            for i in range(tile.count):
-                for k in range(width):
-                    sums[<int64_t>n_columns * width + k] += moves[i * width + k]
-
     cdef void visit_rows(self, int thread) noexcept nogil:
         cdef Tile tile
         cdef int64_t stop = self.view.n_rows * (thread + 1) // self.n_threads
@@ -118,10 +157,7 @@ cdef class Pass(Job):
         tile.start = self.view.n_rows * thread // self.n_threads
         while tile.start < stop and not self.should_stop(thread):
             tile.count = min(self.view.tile_rows, stop - tile.start)
-            if self.indptr != NULL:
-                self.sparse_tile(&tile, &self.moves[thread, 0], sums)
-            else:
-                self.dense_tile(&tile, &self.moves[thread, 0], sums, &self.scratch[thread, 0])
+            self.sparse_tile(&tile, &self.moves[thread, 0], sums)
             tile.start += tile.count
 
     cdef void run_thread(self, int thread) noexcept nogil:
@@ -143,14 +179,16 @@ cdef class Pass(Job):
                         self.result[k, j] = self.sums[0, j, k]
             band = end
 
-    def finish(self):
-        cdef int64_t n_entries = self.view.n_entries, height = self.view.n_columns + 1
+    def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+        cdef int64_t n_entries = view.n_entries, height = view.n_columns + 1
+        self.view, self.n_outputs, self.size, self.width = view, n_outputs, size, (n_outputs + 3) // 4 * 4
+        self.vectors, self.factors, self.row_weights, self.power = vectors, factors, row_weights, power
+        self.multiplies, self.transposes = vectors is not None, factors is not None
         # A thread must do more work than it takes to clear and add its sums.
         cdef int n_threads = min(threads_for(n_entries * self.n_outputs / 4), 1 + n_entries // (2 * height))
         self.result = result = np.empty((self.n_outputs, self.size if self.transposes else self.view.n_rows))
         self.sums = np.empty((n_threads, height if self.transposes else 1, self.width))
-        self.moves = np.zeros((n_threads, self.view.tile_rows * self.width + 16))
-        self.scratch = np.empty((n_threads, 1 if self.indptr != NULL else self.view.tile_rows * height))
+        self.moves = np.zeros((n_threads, self.width + 16))
         if self.multiplies:
             self.interleaved, self.stage = np.zeros((height, self.width)), INTERLEAVE
             self.run(n_threads)
@@ -162,22 +200,28 @@ cdef class Pass(Job):
         return result
 
 
+cdef object one_pass(block, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+    if not block.n_columns <= size <= block.n_columns + 1:
+        raise ValueError(f"{size} weights do not suit {block.n_columns} columns")
+    if factors is not None and factors.shape != (n_outputs, block.n_rows):
+        raise ValueError("the factors do not suit the rows")
+    job = SparsePass(block.X) if block.n_entries < block.n_rows * block.n_columns else DensePass()
+    vectors, factors = [None if part is None else np.ascontiguousarray(part) for part in (vectors, factors)]
+    return job.finish(block.view, n_outputs, size, vectors, factors, row_weights, power)
+
+
 def products(block, vectors):
     """X w for each output."""
-    return Pass(block, len(vectors), vectors.shape[1], vectors, None).finish()
+    return one_pass(block, len(vectors), vectors.shape[1], vectors, None, None, 0)
 
 
 def transposed(block, factors, int64_t size, int power):
     """X' factors for each output. A `power` of 1 takes X's absolute values, and 2 its squares."""
-    cdef Pass job = Pass(block, len(factors), size, None, factors)
-    job.power = power
-    return job.finish()
+    return one_pass(block, len(factors), size, None, factors, None, power)
 
 
 def softmax_product(block, row_weights, probabilities, vectors):
     """With the Hessian whose row i adds row_weights[i] (diag(p) - pp') for p = probabilities[:, i]."""
-    cdef Pass job = Pass(block, len(vectors), vectors.shape[1], vectors, probabilities)
     if len(row_weights) != block.n_rows:
         raise ValueError("the row weights do not suit the rows")
-    job.row_weights = row_weights
-    return job.finish()
+    return one_pass(block, len(vectors), vectors.shape[1], vectors, probabilities, row_weights, 0)

@@ -1,5 +1,5 @@
 from typing import Any
 
-from nimsparse._utils.arrays import AnyArray, Floats, Integers
+from nimsparse._utils.arrays import AnyArray, Floats
 
-def subtract(X: Any, columns: Integers, levels: Floats, indptr: AnyArray, indices: AnyArray, values: Floats) -> int: ...
+def subtract(X: Any, levels: Floats, indptr: AnyArray, indices: AnyArray, values: Floats) -> int: ...

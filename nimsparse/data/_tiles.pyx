@@ -30,6 +30,13 @@ cdef extern from "syrk.h" nogil:
     void doubles_drain(double* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
     void floats_drain(float* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
 
+cdef extern from * nogil:
+    void __builtin_prefetch(const void* address, int write, int locality)
+
+cdef enum:
+    ENTRIES_AHEAD = 512
+    LONG_ROW = 32
+
 # A tile is read several times, so its entries must stay in the second cache.
 cdef int64_t TILE_ENTRIES = 32768
 
@@ -102,12 +109,25 @@ cdef inline double entry(const value_t* values, int64_t k) noexcept nogil:
         return values[k]
 
 
+cdef inline void fetch_ahead(const index_t* indices, const value_t* values, int64_t k, int64_t stop) noexcept nogil:
+    """The processor's own prefetcher stops at each page's end. Short rows are slow enough not to notice."""
+    if stop - k < LONG_ROW:
+        return
+    while k < stop:
+        __builtin_prefetch(indices + k + <int64_t>ENTRIES_AHEAD, 0, 2)
+        if value_t is not Ones:
+            __builtin_prefetch(values + k + <int64_t>ENTRIES_AHEAD, 0, 2)
+            __builtin_prefetch(values + k + <int64_t>ENTRIES_AHEAD + 8, 0, 2)
+        k += 16
+
+
 cdef void csr_product(const index_t* indptr, const index_t* indices, const value_t* values, int count,
                       const double* w, double* out) noexcept nogil:
     cdef int64_t i, k, stop
     cdef double even, odd
     for i in range(count):
         k, stop = indptr[i], indptr[i + 1]
+        fetch_ahead(indices, values, k, stop)
         even = odd = 0
         while k + 3 < stop:
             even += entry(values, k) * w[indices[k]] + entry(values, k + 2) * w[indices[k + 2]]
@@ -130,6 +150,7 @@ cdef void csr_scatter(const index_t* indptr, const index_t* indices, const value
         if factor == 0:
             continue
         k, stop = indptr[i], indptr[i + 1]
+        fetch_ahead(indices, values, k, stop)
         # A row's columns differ, so four loads can go before the stores; the compiler cannot know that.
         while k + 3 < stop:
             j0, j1, j2, j3 = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]

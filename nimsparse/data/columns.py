@@ -70,11 +70,10 @@ def centre(levels: Floats, block: Block) -> Block:
     """Subtract `levels` from a copy of the rows. Those columns are mostly full already, so little densifies."""
     if block.is_dense:
         return block.with_matrix(block.X - levels)
-    columns = np.flatnonzero(levels)
-    room = block.n_entries + block.n_rows * len(columns) + 1
+    room = block.n_entries + block.n_rows * np.count_nonzero(levels) + 1
     kind = np.int32 if max(room, block.n_columns) <= np.iinfo(np.int32).max else np.int64
     indptr, indices, values = np.empty(block.n_rows + 1, kind), np.empty(room, kind), np.empty(room)
-    count = _shift.subtract(block.X, columns, levels[columns], indptr, indices, values)
+    count = _shift.subtract(block.X, levels, indptr, indices, values)
     for array in (indices, values):
         array.resize(count, refcheck=False)
     return block.with_matrix(wrap_csr(values, indices, indptr, block.n_columns))

@@ -16,6 +16,8 @@ cdef extern from "pool.h" nogil:
 
 # About 15 us of work: a thread with less costs more to hand over than it saves.
 cdef double OPERATIONS_PER_THREAD = 15000
+# Starting and joining a thread costs about this many, so jobs run in turn until they would have saved that.
+cdef double OPERATIONS_PER_START = 500000
 cdef double POLL_SECONDS = 0.1
 
 cdef object local = threading.local()
@@ -27,6 +29,7 @@ cdef class ThreadPool:
     cdef Workers* workers
     cdef readonly int size
     cdef object outer
+    cdef double offered
 
     def __init__(self, int size):
         self.size = size
@@ -51,7 +54,11 @@ def pool_size():
 
 cpdef int threads_for(double operations) except -1:
     """How many threads a job of about this many simple operations is worth."""
-    return <int>max(1.0, min(<double>pool_size(), operations / OPERATIONS_PER_THREAD))
+    cdef ThreadPool pool = getattr(local, "pool", None)
+    if pool is None or not operations >= 2 * OPERATIONS_PER_THREAD:
+        return 1
+    pool.offered += operations
+    return <int>min(<double>pool.size, operations / OPERATIONS_PER_THREAD)
 
 
 cdef void enter_thread(void* job, int thread) noexcept nogil:
@@ -77,7 +84,7 @@ cdef class Job:
         self.n_threads = n_threads
         self.interrupted = False
         self.next_poll = clock_seconds() + POLL_SECONDS
-        if n_threads > 1 and pool is not None and n_threads <= pool.size:
+        if n_threads > 1 and pool is not None and n_threads <= pool.size and pool.offered >= OPERATIONS_PER_START:
             if pool.workers == NULL:
                 pool.workers = workers_open(pool.size - 1)
                 if pool.workers == NULL:

@@ -55,7 +55,9 @@ class Context:
     @property
     def whole_seed(self) -> int:
         """For a kernel with a generator of its own, which starts far sooner than NumPy's."""
-        return int(self.rng.integers(1 << 63) if isinstance(self.seed, np.random.Generator) else self.seed) % (1 << 64)
+        return int(
+            self.rng.integers(1 << 63) if isinstance(self.seed, np.random.Generator) else self.seed
+        ) % (1 << 64)
 
     def hand_over(self, solver_name: str) -> None:
         self.counts[f"hand-overs to {solver_name}"] += 1

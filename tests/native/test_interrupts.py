@@ -43,10 +43,11 @@ def test_a_pass_over_rows(n_threads):
 def test_a_sweep_of_dual_ascent():
     block, rows = one_row_repeated(200_000, 200_000), np.tile([np.nan, 0.0, 1.0, np.nan], (200_000, 1))
     kernel = DualAscent(
-        block, loss_named("logistic").kernel, block.y, rows, np.zeros((1, 200_001)), 1.0, 0.0, 1.0
+        loss_named("logistic").kernel, block, block.y, rows, np.zeros((1, 200_001)), 1.0, 0.0, 0
     )
+    kernel.shuffle(1)
     with interrupted():
-        kernel.sweep(np.arange(block.n_rows), 1)
+        kernel.sweep(1.0, 1)
     assert 0 < np.isfinite(rows[:, 3]).sum() < block.n_rows
 
 

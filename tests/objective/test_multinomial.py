@@ -4,20 +4,26 @@ from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 import nimsparse
+from nimsparse.data.blocks import Block
 from nimsparse.fitting.arrays import memory_rows
-from nimsparse.fitting.fit_problem import FitProblem
+from nimsparse.fitting.fit_problem import FitProblem, threads
 from nimsparse.fitting.options import FitOptions
 from nimsparse.objective import multinomial
 from tests.reference import assert_proven, make_problem, objective, optimum
 
 
 @pytest.mark.parametrize("piece_margins", [200, multinomial.PIECE_MARGINS])
-def test_passes_match_numpy(piece_margins, monkeypatch):
+@pytest.mark.parametrize("dense", [False, True])
+def test_passes_match_numpy(piece_margins, dense, monkeypatch):
     monkeypatch.setattr(multinomial, "PIECE_MARGINS", piece_margins)
     X, y = make_problem(n=300, d=5, n_classes=4)
     rng = np.random.default_rng(0)
     weights, w, v = rng.random(300), rng.standard_normal(24), rng.standard_normal(24)
-    problem = next(FitProblem(memory_rows(X, y, "logistic", weights)[0], FitOptions()).problems(0, 1))
+    problem = next(
+        FitProblem(
+            memory_rows(X.toarray() if dense else X, y, "logistic", weights)[0], FitOptions()
+        ).problems(0, 1)
+    )
     A, row_weights = np.column_stack([X.toarray(), np.ones(300)]), weights / weights.sum()
     p, own = special.softmax(A @ w.reshape(4, 6).T, axis=1), np.eye(4)[y.astype(int)]
     curvature = p[:, :, None] * (np.eye(4) - p[:, None, :])
@@ -32,6 +38,20 @@ def test_passes_match_numpy(piece_margins, monkeypatch):
         (problem.hessian_product(w, v), hessian @ v),
     ]:
         np.testing.assert_allclose(ours, twin, atol=1e-14)
+
+
+@pytest.mark.parametrize("changed", [0.02, 1.0])
+@pytest.mark.parametrize("width", [7, 45])
+def test_the_hessian_is_updated_where_the_probabilities_changed(changed, width):
+    rng = np.random.default_rng(0)
+    X, row_weights = rng.normal(size=(333, width)), rng.random(333)
+    old, other = rng.dirichlet(np.ones(7), (2, 333))
+    new, hessian = np.where(rng.random((333, 1)) < changed, other, old), np.zeros((7 * width, 7 * width))
+    with threads(2):
+        multinomial.add_hessian(Block(X, np.zeros(333)), row_weights, new.T.copy(), old.T.copy(), hessian)
+    change = np.subtract(*(p[:, :, None] * (np.eye(7) - p[:, None, :]) for p in (new, old)))
+    twin = np.einsum("n,nkl,na,nb->kalb", row_weights, change, X, X, optimize=True)
+    np.testing.assert_allclose(hessian, twin.reshape(hessian.shape), atol=1e-12)
 
 
 @pytest.mark.parametrize("solver", ["auto", "newton", nimsparse.solvers.NIM(batch_size=50)], ids=str)

@@ -22,7 +22,7 @@ def unit_rows(n_rows, n_columns, length, classes=2):
     rng = np.random.default_rng(0)
     stride = n_columns // length
     indices = (np.arange(length) * stride + rng.integers(stride, size=(n_rows, length))).ravel()
-    parts = np.full(len(indices), length**-0.5), indices, np.arange(n_rows + 1) * length
+    parts = rng.choice([-1, 1], len(indices)) * length**-0.5, indices, np.arange(n_rows + 1) * length
     return sparse.csr_array(parts, shape=(n_rows, n_columns)), rng.integers(classes, size=n_rows)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -153,9 +155,7 @@ def test_a_step_that_overshoots_is_taken_back():
 
 def test_groups_are_used_only_where_a_pass_outlasts_many_rounds(data):
     problem = problem_of(*data)
-    rows = problem.rows
     assert group_batch_size(Shape.of(problem)) == N_ROWS
-    rows.n_rows, rows.n_entries = 10**9, 10**10
-    assert group_batch_size(Shape.of(problem)) == rows.n_rows // 8
-    rows.concurrency = 10_000
-    assert group_batch_size(Shape.of(problem)) == rows.n_rows
+    large = replace(Shape.of(problem), n_rows=10**9, n_entries=10**10)
+    assert group_batch_size(large) == large.n_rows // 8
+    assert group_batch_size(replace(large, concurrency=10_000)) == large.n_rows

@@ -234,3 +234,18 @@ def test_20news(dataset, penalty, least):
     assert model.report.solver == {"l2": "dual-cd", "l1": "working-set"}[penalty]
     assert model.report.converged
     assert model.report.objective == pytest.approx(least, rel=1e-8)
+
+
+@pytest.mark.parametrize(("loss", "l1_ratio"), [("squared", 1.0), ("logistic", 0.5)])
+def test_a_path_screened_by_coarse_columns_meets_the_optimality_conditions(loss, l1_ratio):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 6000)) + rng.normal(size=(100, 1))
+    y = X[:, :5] @ rng.normal(size=5) + rng.normal(size=100)
+    y = y if loss == "squared" else np.sign(y)
+    path = nimsparse.fit_path(X, y, loss=loss, l1_ratio=l1_ratio, penalties=12, min_ratio=0.05, tol=1e-10)
+    assert sum(model.report.passes for model in path) < len(path)
+    for penalty, model in zip(path.penalties, path, strict=True):
+        margins = model.decision_function(X)
+        slopes = margins - y if loss == "squared" else -y / (1 + np.exp(y * margins))
+        gradient = slopes @ X / 100 + penalty * (1 - l1_ratio) * model.coef
+        assert np.abs(gradient).max() <= penalty * l1_ratio * (1 + 1e-4)

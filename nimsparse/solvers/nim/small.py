@@ -37,9 +37,7 @@ def _new_steps(problem: Problem, context: Context) -> _nim.NewtonSteps:
     block = rows.sample()
     if not block.is_dense and rows.n_entries > DENSE_FROM * rows.n_rows * rows.n_columns:
         block = block.with_matrix(block.X.toarray())
-    return _nim.NewtonSteps(
-        block, loss.kernel, context.start, problem.total_weight, gram, inner, *rule
-    )
+    return _nim.NewtonSteps(block, loss.kernel, context.start, problem.total_weight, gram, inner, *rule)
 
 
 def small_steps(problem: Problem, context: Context) -> Iterator[Step]:

@@ -18,7 +18,7 @@ cdef enum:
     MAX_TRIALS = 60
 
 # A row's equation is solved until its residual has shrunk by this factor; the next epoch does the rest.
-cdef double ROW_ACCURACY = 0.1
+cdef double ROW_ACCURACY = 0.3
 # A first slope this many times the label's size is given up for the slope at margin 0.
 cdef double STEEP = 100
 

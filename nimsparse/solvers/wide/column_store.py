@@ -129,7 +129,9 @@ class ColumnStore:
         for output in np.unique(outputs[first:]):
             same = np.flatnonzero(outputs == output)
             new = same[same >= first]
-            rows[np.ix_(new - first, same)] = (values[new] * (own[output] * (1 - coupling[output]))) @ values[same].T
+            rows[np.ix_(new - first, same)] = (values[new] * (own[output] * (1 - coupling[output]))) @ values[
+                same
+            ].T
         return rows
 
     def hessian_rows(

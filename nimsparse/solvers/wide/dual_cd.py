@@ -42,7 +42,7 @@ FIRST_VERDICT = 8
 # An estimate this far below the proven gap shows that rounding has parted the weights from the dual values.
 HOPELESS = 1e-6
 # Where an epoch keeps less than this share of the gap, the loss's own slopes are a good enough dual point.
-SLOW_RATE = 0.3
+SLOW_RATE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +106,15 @@ class _Run:
             self.intercept_inv_l2 = INTERCEPT_SHARE * (costs.mean_squared_norm or 1.0) / self.l2
             self.w[:, -1] = context.start[problem.penalty.intercepts]
         self.scale = LONG_STEPS + (SHORT_STEPS - LONG_STEPS) / (1 + min(costs.stiffness, 1e3) ** 2)
-        state = block, self.loss.row_weights, rows, copies, 1 / self.l2, self.intercept_inv_l2, context.whole_seed
+        state = (
+            block,
+            self.loss.row_weights,
+            rows,
+            copies,
+            1 / self.l2,
+            self.intercept_inv_l2,
+            context.whole_seed,
+        )
         self.kernel = (
             DualAscent(problem.loss.kernel, *state)
             if n_outputs == 1
@@ -130,7 +138,9 @@ class _Run:
         self.kernel.shuffle(self.chunk)
         scale = self.scale if self.n_threads == 1 else max(self.scale, step_scale(self.n_threads))
         gap = self.kernel.sweep(scale, self.n_threads, self.n_rounds)
-        revisited = self.kernel.revisit(self.scale, STANDING_OUT, WORTHWHILE, MOST_REVISITED) if self.epoch else 0.0
+        revisited = (
+            self.kernel.revisit(self.scale, STANDING_OUT, WORTHWHILE, MOST_REVISITED) if self.epoch else 0.0
+        )
         self.problem.count_passes(1 + revisited)
         if self.intercept_inv_l2:
             # The method of multipliers, for the constraint that the dual values sum to 0.
@@ -176,8 +186,8 @@ class _Run:
             self.epoch += 1
             span = len(gaps) // 2
             rate = min(gaps[-1] / gaps[-1 - span], 1.0) ** (1 / span) if span and gaps[-1 - span] > 0 else 1.0
-            # A sweep sees the gap as it was on the way, about half an epoch before its end.
-            foreseen = gaps[-1] * math.sqrt(rate) * optimism
+            # A sweep sees each row a whole epoch after its last step, so the gap that it sums is nearly that old.
+            foreseen = gaps[-1] * rate**0.85 * optimism
             if not math.isfinite(foreseen):
                 return
             if not settled and (foreseen <= target or len(gaps) == FIRST_VERDICT):

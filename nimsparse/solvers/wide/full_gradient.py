@@ -38,8 +38,12 @@ class FullGradient:
 
     def _slack(self, point: MarginLoss, length: float) -> float:
         store, penalty = self.store, point.rows.problem.penalty
-        wide = store.rows is None and COARSE_FROM_ENTRIES <= store.block.n_entries >= store.filled / MOST_STORED
-        if not (wide and store.n_outputs == 1 and isinstance(penalty, UniformPenalty) and 0 < length < math.inf):
+        wide = (
+            store.rows is None and COARSE_FROM_ENTRIES <= store.block.n_entries >= store.filled / MOST_STORED
+        )
+        if not (
+            wide and store.n_outputs == 1 and isinstance(penalty, UniformPenalty) and 0 < length < math.inf
+        ):
             return math.inf
         return length * self._coarse.largest_error / penalty.thresholds[0]
 

@@ -77,7 +77,13 @@ class GramModel:
             self.terms[0, first:size] = np.maximum(rows.diagonal(first), floors)
 
     def minimise(
-        self, subset: Integers, moving: Integers, penalty: Penalty, w: Floats, gradient: Floats, squares: Floats | None
+        self,
+        subset: Integers,
+        moving: Integers,
+        penalty: Penalty,
+        w: Floats,
+        gradient: Floats,
+        squares: Floats | None,
     ) -> Floats:
         """Over the weights `moving`, and any others of `subset` that the matrix holds.
 

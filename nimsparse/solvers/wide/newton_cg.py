@@ -102,7 +102,10 @@ class BlockSchedule:
         self.blocks: DenseBlocks | None = None
 
     def blocks_for(self, hessian: Hessian, model: NewtonModel) -> DenseBlocks | None:
-        if self.spent >= HARD_PRODUCTS and (size := block_size(Shape.of(self.problem), hard=True)) > self.size:
+        if (
+            self.spent >= HARD_PRODUCTS
+            and (size := block_size(Shape.of(self.problem), hard=True)) > self.size
+        ):
             self.size, self.blocks, self.usable = size, None, False
         if not (self.size and isinstance(hessian, CachedHessian)):
             return None

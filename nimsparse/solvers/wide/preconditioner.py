@@ -95,6 +95,5 @@ class DenseBlocks:
     def solve(self, residual: Floats, out: Floats) -> None:
         """Write the blocks' part of the preconditioned residual; both arrays have a row for each output."""
         parts = np.ascontiguousarray(residual[:, self.places])
-        for factor, part in zip(self.factors, parts, strict=True):
-            _cholesky.solve(factor, part)
+        _cholesky.solve_each(self.factors, parts)
         out[:, self.places] = parts

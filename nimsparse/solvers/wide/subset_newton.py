@@ -46,7 +46,7 @@ class SubsetNewton:
         self.spent = 0.0
         """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
         self.last_work = SWEEPS_SPARED
-        """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
+        """The sweeps that a Gram matrix is worth, going by the last model that sweeps finished, and any since."""
         self.rough = self.quick = False
         self.squares: Floats | None = None
         """The Hessian's diagonal on the set, for a Gram matrix that was made elsewhere."""
@@ -192,10 +192,12 @@ class SubsetNewton:
         w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
-        model.settle(self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), min(MAX_WORK, gram_price / sweep))
+        settled = model.settle(
+            self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), min(MAX_WORK, gram_price / sweep)
+        )
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)
-        self.last_work = max(EXACT_BONUS * model.work, SWEEPS_SPARED)
+        self.last_work = max(EXACT_BONUS * model.work + (0 if settled else self.last_work), SWEEPS_SPARED)
         w_newton[places] = model.w
         return w_newton

@@ -121,9 +121,18 @@ class _Run:
             )
             start = w[subset], self.point, self.measurement.gradient[subset] if self.gradient.exact else None
             w[subset], self.point, settled = self.newton.solve(
-                subset, penalty, *start, 0.0 if final else ROUND_ACCURACY, margin, screen.n_wanted > (1 + CHANGING) * screen.n_held
+                subset,
+                penalty,
+                *start,
+                0.0 if final else ROUND_ACCURACY,
+                margin,
+                screen.n_wanted > (1 + CHANGING) * screen.n_held,
             )
-            self.measurement, settled, epoch = self.gradient.at(self.point, screen.stage), settled and last_stage, epoch + 1
+            self.measurement, settled, epoch = (
+                self.gradient.at(self.point, screen.stage),
+                settled and last_stage,
+                epoch + 1,
+            )
 
     def _nearly_proven(self, problem: Problem, context: Context, margin: float) -> bool:
         """Whether the gap may be small enough, although some weights would still enter."""

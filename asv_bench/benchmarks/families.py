@@ -1,0 +1,26 @@
+"""One case of each family of the open race, at the default tolerance."""
+
+from functools import partial
+
+from asv_bench.measuring.footprint import allocated_bytes
+from asv_bench.racing.cases import CASES
+from asv_bench.racing.entrant import ours
+
+TRACKED = ("german l2", "bank l1", "20news C=100", "pendigits l2", "correlated lasso", "20news path")
+
+
+class Families:
+    params, param_names = TRACKED, ("case",)
+    rounds, repeat = 1, (3, 10, 5.0)
+
+    def setup(self, name: str) -> None:
+        self.fit = partial(ours(CASES[name].task(CASES[name].load())), 1e-8)
+        self.fit()  # imports are not the fit's time or memory
+
+    def time_to_accuracy(self, name: str) -> None:
+        self.fit()
+
+    def track_allocated(self, name: str) -> int:
+        return allocated_bytes(self.fit)
+
+    track_allocated.unit = "bytes"  # type: ignore[attr-defined]

@@ -1,0 +1,110 @@
+"""The cases, in six families. `peers.prepare` explains the peers' names, and NAME:dense hands one a dense X."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from asv_bench.data import datasets, race_sets
+from asv_bench.data.race_sets import Data
+from asv_bench.racing.task import Task
+
+PATH_STEPS = 50
+
+
+@dataclass(frozen=True)
+class Case:
+    family: str
+    load: Callable[[], Data]
+    loss: str
+    peers: str
+    l1: float = 0
+    """Times 1 / rows, as is `l2`."""
+    l2: float = 0
+    intercept: bool = True
+    down_to: float = 0
+    """If set, l1 is this fraction of the least that zeroes the model."""
+    path: bool = False
+    """Whether it is reached by a path from there."""
+
+    def task(self, data: Data) -> Task:
+        n_rows = len(data.y)
+        task = Task(data.X, data.y, self.loss, self.intercept, (self.l1 / n_rows,), self.l2 / n_rows)
+        if not self.down_to:
+            return task
+        steps = datasets.scaled(PATH_STEPS, least=3) if self.path else 1
+        return replace(task, l1=tuple(task.zeroing_l1 * np.geomspace(1, self.down_to, steps + 1)[1:]))
+
+
+def _libsvm(name: str, dense: bool = False) -> Callable[[], Data]:
+    return partial(race_sets.libsvm, name, dense)
+
+
+def _table(name: str) -> Callable[[], Data]:
+    return partial(race_sets.table, name)
+
+
+NEWS, RIBOFLAVIN, DIABETES = _libsvm("20news"), _table("riboflavin"), _table("diabetic_data")
+SMOOTH = "glum liblinear sklearn-newton-cholesky:dense sklearn-lbfgs"
+TEXT = "liblinear-dual liblinear sklearn-lbfgs"
+LASSO = "celer glmnet-warm adelie-warm"
+PATH = "glmnet adelie"
+
+CASES = {
+    "svmguide3 l2": Case("small", _libsvm("svmguide3"), "logistic", SMOOTH, l2=1),
+    "heart l1": Case("small", _libsvm("heart_scale"), "logistic", "liblinear glmnet", l1=1),
+    "german l2": Case("small", _libsvm("german.numer"), "logistic", SMOOTH, l2=1),
+    "criteo l2": Case("small", _libsvm("criteo_2k"), "logistic", TEXT, l2=1, intercept=False),
+    "adult raw l2": Case("tables", _table("adult"), "logistic", "glum sklearn-newton-cholesky:dense", l2=1),
+    "bank l1": Case(
+        "tables", _table("bank"), "logistic", "sklearn-newton-cd-gram:dense glum glmnet liblinear", l1=1
+    ),
+    "claims poisson l2": Case("tables", _table("freMTPL2"), "poisson", "glum sklearn-lbfgs", l2=1),
+    "diabetes l2": Case("tables", DIABETES, "logistic", "glum liblinear", l2=1),
+    "diabetes l1": Case(
+        "tables", DIABETES, "logistic", "glum sklearn-newton-cd-gram sklearn-newton-cd liblinear", l1=1
+    ),
+    "sms l2": Case("text", _libsvm("sms_spam"), "logistic", TEXT, l2=1, intercept=False),
+    "20news hinge2 l2": Case(
+        "text", NEWS, "squared_hinge", "liblinear-dual liblinear", l2=1, intercept=False
+    ),
+    "20news C=100": Case("text", NEWS, "logistic", TEXT, l2=0.01, intercept=False),
+    "20news l1": Case("text", NEWS, "logistic", "liblinear sklearn-newton-cd glmnet-warm", l1=1),
+    "pendigits l2": Case(
+        "classes",
+        _libsvm("pendigits", True),
+        "multinomial",
+        "sklearn-newton-cholesky sklearn-newton-cg",
+        l2=1,
+    ),
+    "letter l1": Case(
+        "classes",
+        _libsvm("letter.scale", True),
+        "multinomial",
+        "sklearn-newton-cd-gram sklearn-saga glmnet-warm",
+        l1=1,
+    ),
+    "20news 20 l2": Case(
+        "classes", race_sets.news_groups, "multinomial", "sklearn-newton-cg sklearn-lbfgs sklearn-saga", l2=1
+    ),
+    "20news 20 l1": Case(
+        "classes", race_sets.news_groups, "multinomial", "glmnet-warm sklearn-newton-cd", l1=1
+    ),
+    "fashion 10 l2": Case(
+        "classes", race_sets.fashion_classes, "multinomial", "sklearn-newton-cg sklearn-lbfgs", l2=1
+    ),
+    "fashion ridge": Case("squares", race_sets.fashion, "squared", "sklearn-ridge sklearnex-ridge", l2=1),
+    "20news ridge": Case("squares", NEWS, "squared", "sklearn-ridge-lsqr liblinear", l2=1),
+    "riboflavin lasso": Case("squares", RIBOFLAVIN, "squared", f"{LASSO} sklearn-cd", down_to=0.01),
+    "correlated lasso": Case("squares", race_sets.correlated, "squared", LASSO, down_to=0.01),
+    "riboflavin path": Case("paths", RIBOFLAVIN, "squared", f"{PATH} celer", down_to=0.01, path=True),
+    "correlated path": Case(
+        "paths", race_sets.correlated, "squared", f"{PATH} celer", down_to=0.01, path=True
+    ),
+    "fashion path": Case(
+        "paths", race_sets.fashion, "squared", "sklearn glmnet-covariance", down_to=1e-3, path=True
+    ),
+    "20news path": Case("paths", NEWS, "logistic", PATH, down_to=0.01, path=True),
+    "a9a path": Case("paths", _libsvm("a9a"), "logistic", f"{PATH} glum", down_to=1e-3, path=True),
+}

@@ -1,0 +1,76 @@
+"""What every entrant must minimise, and a NumPy judge of its answer. The peers' interpreter has no nimsparse."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Answer(NamedTuple):
+    """For each penalty in turn."""
+
+    coefs: Any
+    intercepts: Any
+    seconds: float | None = None
+    """If the entrant timed itself."""
+    solver: str = ""
+
+
+Run = Callable[[float], Answer]
+"""A cold fit at a tolerance, whose meaning is the entrant's own."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """Mean loss + l1 |w|_1 + l2 |w|^2 / 2, with an unpenalised intercept. Of two labels the larger is positive."""
+
+    X: Any
+    y: np.ndarray
+    loss: str
+    intercept: bool
+    l1: tuple[float, ...] = (0.0,)
+    """Several make a path, in decreasing order."""
+    l2: float = 0.0
+
+    @property
+    def codes(self) -> np.ndarray:
+        return np.unique(self.y, return_inverse=True)[1]
+
+    @property
+    def signs(self) -> np.ndarray:
+        return np.where(self.y == self.y.max(), 1.0, -1.0)
+
+    @property
+    def targets(self) -> np.ndarray:
+        """Classes are numbered from 0."""
+        return np.array(self.y if self.loss in ("squared", "poisson") else self.codes, float)
+
+    @property
+    def zeroing_l1(self) -> float:
+        """The least l1 at which every weight is zero."""
+        Y = np.eye(self.codes.max() + 1)[self.codes] if self.loss == "multinomial" else self.targets
+        at_zero = {"squared": 0, "logistic": 0.5, "poisson": 1, "multinomial": 1 / Y.shape[-1]}[self.loss]
+        return np.abs(self.X.T @ (Y - (Y.mean(axis=0) if self.intercept else at_zero))).max() / len(Y)
+
+    def _row_losses(self, z: np.ndarray) -> np.ndarray:
+        """Each above its own minimum."""
+        y = self.y
+        if self.loss == "squared":
+            return (y - z) ** 2 / 2
+        if self.loss == "logistic":
+            return np.logaddexp(0, -self.signs * z)
+        if self.loss == "squared_hinge":
+            return np.maximum(0, 1 - self.signs * z) ** 2
+        if self.loss == "poisson":
+            return np.exp(z) - y * z - y + special.xlogy(y, y)
+        return special.logsumexp(z, axis=1) - z[np.arange(len(y)), self.codes]
+
+    def objectives(self, answer: Answer) -> list[float]:
+        values = []
+        for l1, coef, intercept in zip(self.l1, answer.coefs, answer.intercepts, strict=True):
+            coef = np.asarray(coef) if self.loss == "multinomial" else np.ravel(coef)
+            penalty = l1 * np.abs(coef).sum() + self.l2 / 2 * np.square(coef).sum()
+            values.append(float(self._row_losses(self.X @ coef.T + intercept).mean() + penalty))
+        return values
