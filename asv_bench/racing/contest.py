@@ -24,7 +24,7 @@ PATIENCE, OUR_PATIENCE, START_UP_SECONDS, JUDGING_SECONDS = 40.0, 200.0, 120.0, 
 PROVEN = 2e-8
 # The folder that holds `asv_bench`. Entrants append it to their path, so that it hides no installed nimsparse.
 ROOT = str(Path(__file__).resolve().parents[2])
-START = f"import runpy, sys; sys.path.append({ROOT!r}); runpy.run_module('asv_bench.racing.entrant', run_name='__main__')"
+START = f"import sys; sys.path.append({ROOT!r}); from asv_bench.racing.entrant import main; main()"
 
 
 def peers_python() -> Path:

@@ -1,4 +1,4 @@
-"""One entrant's process: `python -m asv_bench.racing.entrant NAME FILE`, for a pickled task and its optima.
+"""One entrant's process: its arguments are a name, and the file of a pickled task and its optima.
 
 It prints an empty line before each fit, and its result as JSON once a fit is accurate enough.
 """
@@ -73,6 +73,6 @@ def enter(entry: str, task: Task, optima: list[float] | None) -> dict[str, Any] 
     return None
 
 
-if __name__ == "__main__":
+def main() -> None:
     if result := enter(sys.argv[1], *pickle.loads(Path(sys.argv[2]).read_bytes())):
         print(json.dumps(result), flush=True)

@@ -35,7 +35,7 @@ cdef extern from * nogil:
 
 cdef enum:
     ENTRIES_AHEAD = 512
-    LONG_ROW = 32
+    LONG_ROW = 40
 
 # A tile is read several times, so its entries must stay in the second cache.
 cdef int64_t TILE_ENTRIES = 32768
@@ -109,27 +109,23 @@ cdef inline double entry(const value_t* values, int64_t k) noexcept nogil:
         return values[k]
 
 
-cdef inline void fetch_ahead(const index_t* indices, const value_t* values, int64_t k, int64_t stop) noexcept nogil:
+cdef inline void fetch_ahead(const index_t* indices, const value_t* values, int64_t k) noexcept nogil:
     """The processor's own prefetcher stops at each page's end. Short rows are slow enough not to notice."""
-    if stop - k < LONG_ROW:
-        return
-    while k < stop:
-        __builtin_prefetch(indices + k + <int64_t>ENTRIES_AHEAD, 0, 2)
-        if value_t is not Ones:
-            __builtin_prefetch(values + k + <int64_t>ENTRIES_AHEAD, 0, 2)
-            __builtin_prefetch(values + k + <int64_t>ENTRIES_AHEAD + 8, 0, 2)
-        k += 16
+    __builtin_prefetch(indices + k + <int64_t>ENTRIES_AHEAD, 0, 2)
+    if value_t is not Ones:
+        __builtin_prefetch(values + k + <int64_t>ENTRIES_AHEAD, 0, 2)
 
 
-cdef void csr_product(const index_t* indptr, const index_t* indices, const value_t* values, int count,
-                      const double* w, double* out) noexcept nogil:
+cdef inline void csr_product(const index_t* indptr, const index_t* indices, const value_t* values, int count,
+                             const double* w, double* out, bint fetching) noexcept nogil:
     cdef int64_t i, k, stop
     cdef double even, odd
     for i in range(count):
         k, stop = indptr[i], indptr[i + 1]
-        fetch_ahead(indices, values, k, stop)
         even = odd = 0
         while k + 3 < stop:
+            if fetching:
+                fetch_ahead(indices, values, k)
             even += entry(values, k) * w[indices[k]] + entry(values, k + 2) * w[indices[k + 2]]
             odd += entry(values, k + 1) * w[indices[k + 1]] + entry(values, k + 3) * w[indices[k + 3]]
             k += 4
@@ -141,8 +137,8 @@ cdef void csr_product(const index_t* indptr, const index_t* indices, const value
         out[i] = even + odd
 
 
-cdef void csr_scatter(const index_t* indptr, const index_t* indices, const value_t* values, int count,
-                      const double* factors, double* out) noexcept nogil:
+cdef inline void csr_scatter(const index_t* indptr, const index_t* indices, const value_t* values, int count,
+                             const double* factors, double* out, bint fetching) noexcept nogil:
     cdef int64_t i, k, stop, j0, j1, j2, j3
     cdef double factor, sum0, sum1, sum2, sum3
     for i in range(count):
@@ -150,9 +146,10 @@ cdef void csr_scatter(const index_t* indptr, const index_t* indices, const value
         if factor == 0:
             continue
         k, stop = indptr[i], indptr[i + 1]
-        fetch_ahead(indices, values, k, stop)
         # A row's columns differ, so four loads can go before the stores; the compiler cannot know that.
         while k + 3 < stop:
+            if fetching:
+                fetch_ahead(indices, values, k)
             j0, j1, j2, j3 = indices[k], indices[k + 1], indices[k + 2], indices[k + 3]
             sum0, sum1 = out[j0] + factor * entry(values, k), out[j1] + factor * entry(values, k + 1)
             sum2, sum3 = out[j2] + factor * entry(values, k + 2), out[j3] + factor * entry(values, k + 3)
@@ -228,10 +225,16 @@ cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t
 
 cdef inline void csr_apply(const index_t* indptr, const index_t* indices, const value_t* values, int count,
                            Operation operation, const double* given, void* out) noexcept nogil:
-    if operation == PRODUCT:
-        csr_product(indptr, indices, values, count, given, <double*>out)
+    # Each call has a constant, so that the compiler makes two loops.
+    cdef bint long_rows = indptr[count] - indptr[0] >= count * <int64_t>LONG_ROW
+    if operation == PRODUCT and long_rows:
+        csr_product(indptr, indices, values, count, given, <double*>out, True)
+    elif operation == PRODUCT:
+        csr_product(indptr, indices, values, count, given, <double*>out, False)
+    elif operation == SCATTER and long_rows:
+        csr_scatter(indptr, indices, values, count, given, <double*>out, True)
     elif operation == SCATTER:
-        csr_scatter(indptr, indices, values, count, given, <double*>out)
+        csr_scatter(indptr, indices, values, count, given, <double*>out, False)
     elif operation == OUTER:
         csr_outer(indptr, indices, values, count, given, <Outer*>out)
     else:

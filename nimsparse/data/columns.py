@@ -70,7 +70,7 @@ def centre(levels: Floats, block: Block) -> Block:
     """Subtract `levels` from a copy of the rows. Those columns are mostly full already, so little densifies."""
     if block.is_dense:
         return block.with_matrix(block.X - levels)
-    room = block.n_entries + block.n_rows * np.count_nonzero(levels) + 1
+    room = block.n_entries + block.n_rows * int(np.count_nonzero(levels)) + 1
     kind = np.int32 if max(room, block.n_columns) <= np.iinfo(np.int32).max else np.int64
     indptr, indices, values = np.empty(block.n_rows + 1, kind), np.empty(room, kind), np.empty(room)
     count = _shift.subtract(block.X, levels, indptr, indices, values)

@@ -28,7 +28,7 @@ PASS_CYCLES, SOLVE_CYCLES, NUMBER_CYCLES = 150_000, 400_000, 30
 # A cluster's round trip, about 25 ms, and each number that it ships.
 ROUND_CYCLES, SHIPPED_NUMBER_CYCLES = 6e7, 80
 # Norms take a look at each entry, and lengths only two look-ups a row.
-SAMPLED_NORMS, SAMPLED_ENTRIES, SAMPLED_LENGTHS = 256, 16_384, 16_384
+SAMPLED_NORMS, SAMPLED_ENTRIES, SAMPLED_LENGTHS = 128, 16_384, 4096
 
 
 def _pair_cycles(size: int, n_columns: int, lengths: Floats | float) -> float:

@@ -66,7 +66,7 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
     parts = gradient, hessian.diagonal(), damping, centre, means, sums, l1, l2, lower, upper
     terms = np.column_stack(np.broadcast_arrays(*parts))
     w, twin = centre.copy(), centre.copy()
-    states = np.zeros((1, 30 * (n_outputs + (n_outputs > 1)) + 1))
+    states = np.zeros((n_outputs + (n_outputs > 1), 31))
     for _ in range(2):
         store.coordinates(subset).sweep(order, w, terms, own, coupling, states, 1.0)
         for j in order:

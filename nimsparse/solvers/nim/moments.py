@@ -112,6 +112,8 @@ class _Solver:
     def __init__(self, moments: Moments) -> None:
         self.moments, self.method = moments, _active_set.ActiveSet(len(moments.gradient))
         self.damping, self.diagonal = DAMPING * moments.roots[:-1] ** 2 + MIN_DAMPING, np.zeros(0)
+        self.last = np.zeros(0), np.zeros(0)
+        """The last point that was measured, and its gradient."""
 
     def advance(self, penalty: Penalty, w: Floats, gradient: Floats) -> bool:
         diagonal, before = penalty.l2 + self.damping, self.diagonal
@@ -129,7 +131,8 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
         carried[Moments] = Moments.of(problem)
     moments: Moments = carried[Moments]
     solver = carried[_Solver] = carried.get(_Solver) or _Solver(moments)
-    gradient, fit_intercept = moments.gradient + moments.hessian @ w, problem.fit_intercept
+    known = np.array_equal(solver.last[0], w)
+    gradient = solver.last[1] if known else moments.gradient + moments.hessian @ w
     for epoch in range(1, MAX_SOLVES + 1):
         context.counts["solves"] += 1
         if not (
@@ -137,12 +140,12 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
             and solver.advance(problem.penalty, w, gradient)
         ):
             return
-        if fit_intercept:
+        if problem.fit_intercept:
             # Undo the damping's pull on the intercept, which a dual point must balance exactly.
             w[-1] -= (moments.gradient[-1] + moments.hessian[-1] @ w) / moments.hessian[-1, -1]
         measurement = moments.measure(w, problem.penalty)
         target = stopping.target(measurement.loss_value + problem.penalty.value(w))
         if not measurement.rounding <= TRUSTED * target:
             measurement = problem.measure(w)
-        gradient = measurement.gradient
+        solver.last = _, gradient = w.copy(), measurement.gradient
         yield Step(w, epoch, stopping.assess(w, measurement, thorough=epoch > 2))

@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memcpy
 
 from nimsparse.data.line cimport address, sparse_row, take_entries
-from nimsparse.native.vector cimport simd_axpy
+from nimsparse.native.vector cimport simd_axpy, simd_sum
 
 from nimsparse.data._scans import all_ones
 
@@ -127,12 +127,12 @@ cdef class Ascent(Job):
         return 0
 
     def revisit(self, double step_scale, double standing_out, double worthwhile, double most):
-        """After a sweep, go round the rows whose gain for their cost was `standing_out` times the mean.
+        """After a sweep of all the rows, go round those whose gain for their cost was `standing_out` times the mean.
 
-        A row stays while it gains `worthwhile` times what the others did. Returns the passes made, about `most` at most.
+        Each stays while it gains `worthwhile` times what the others did. Returns the passes made, up to about `most`.
         """
         cdef double all_gain, all_cost, gain, cost, rate, spent = 0
-        self.keep_above(-1, &all_gain, &all_cost)
+        all_gain, all_cost = simd_sum(self.count, &self.gains[0]), self.block.n_entries + ROW_COST * self.count
         self.keep_above(standing_out * all_gain / all_cost, &gain, &cost)
         rate = worthwhile * (all_gain - gain) / (all_cost - cost)
         while self.count and spent < most * all_cost:

@@ -100,17 +100,20 @@ cdef class Coordinates(Job):
 
     cdef void run_thread(self, int thread) noexcept nogil:
         cdef int64_t k, c, first, seen = 0, total = 0, count = self.order.shape[0]
+        cdef bint is_mine = False, by_outputs = self.operation == DESCEND and self.coupled
         if self.operation == AVERAGE:
             average_share(&self.states[0, 0], self.n_threads, self.states.shape[1], thread)
             return
         for k in range(count):
             total += self.counts[self.order[k]] + 1
-        # A thread takes the coordinates that start within its share of the entries.
+        # A thread takes the coordinates, or in a coupled sweep the whole outputs, that start within its share of the entries.
         first = total * thread // self.n_threads
         total = total * (thread + 1) // self.n_threads
         for k in range(count):
             c = self.order[k]
-            if first <= seen < total:
+            if not (by_outputs and k and self.outputs[c] == self.outputs[self.order[k - 1]]):
+                is_mine = first <= seen < total
+            if is_mine:
                 if k % 64 == 0 and self.should_stop(thread):
                     return
                 self.visit(c, self.order[min(k + 1, count - 1)], thread)
@@ -140,9 +143,9 @@ cdef class Coordinates(Job):
         cdef const double* term = &self.terms[c, 0]
         cdef double gradient = term[0], curvature = term[1], damping = term[2], centre = term[3]
         cdef double mean = term[4], weighted_sum = term[5], l1 = term[6], l2 = term[7]
-        cdef double* moves = &self.states[thread, output * self.n_rows]
-        cdef double* pooled = &self.states[thread, self.n_outputs * self.n_rows]
-        cdef double* shift = &self.states[thread, self.states.shape[1] - 1]
+        cdef double* moves = &self.states[output if self.coupled else thread, 0]
+        cdef double* pooled = &self.states[self.n_outputs + thread if self.coupled else 0, 0]
+        cdef double* shift = moves + self.n_rows
         cdef double old = self.w[c], new, change, stiffness = self.step_scale * curvature + damping
         gradient += dot(column, moves, following) + shift[0] * weighted_sum + damping * (old - centre)
         if self.coupled and column.index_bytes:
@@ -154,7 +157,7 @@ cdef class Coordinates(Job):
             return
         self.w[c] = new
         self.falls[8 * thread] += (stiffness + l2) * (new - old) * (new - old)
-        change = self.n_threads * (new - old)
+        change = (1 if self.coupled else self.n_threads) * (new - old)
         weighted_add(column, change, &self.given[output, 0], moves)
         if self.coupled:
             weighted_add(column, change, &self.given[output, 0], pooled)
@@ -206,15 +209,17 @@ cdef class Coordinates(Job):
         """Minimise a quadratic model plus the penalty in each of the distinct coordinates `order`, in place.
 
         A row of `terms` holds the gradient at the centre, curvature, damping, centre, the column's mean and its
-        sum under `own`, l1, l2 and both bounds. A row of `states`, zero at the centre, is a thread's record of the
-        step: own * (X step), with coupling its sum over outputs, and the shift that centring adds.
+        sum under `own`, l1, l2 and both bounds. A row of `states`, zero at the centre, records the step:
+        own * (X step), and the shift that centring adds. For one output each thread has one, as `cocoa` describes.
+        With `coupling`, `order` goes output by output, and each output has a row. Then each thread has one for their
+        sum, which learns of the other threads' steps after the sweep.
         Returns the sum of curvature * change^2.
         """
-        cdef int n_threads = len(states)
         self.coupled = coupling is not None
+        cdef int n_threads = len(states) - self.coupled * self.n_outputs
         if (terms.shape != (self.size, 10) or len(w) != self.size or order.min(initial=0) < 0
-                or order.max(initial=-1) >= self.size
-                or states.shape[1] != (self.n_outputs + self.coupled) * self.n_rows + 1):
+                or order.max(initial=-1) >= self.size or n_threads < 1 or states.shape[1] != self.n_rows + 1
+                or (self.n_outputs > 1) != self.coupled):
             raise ValueError("the model does not suit the columns")
         if self.coupled:
             self.take_rows(coupling)
@@ -224,7 +229,9 @@ cdef class Coordinates(Job):
         self.step_scale = step_scale
         self.falls = falls = np.zeros(8 * n_threads)
         self.run(n_threads)
-        if n_threads > 1:
+        if n_threads > 1 and self.coupled:
+            states[self.n_outputs:] = states[:self.n_outputs].sum(axis=0)
+        elif n_threads > 1:
             self.operation = AVERAGE
             self.run(n_threads)
         return float(falls.sum())

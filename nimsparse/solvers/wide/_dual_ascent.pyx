@@ -30,7 +30,7 @@ cdef struct Row:
     double norm  # the row's squared length; NaN until its first visit
 
 
-cdef inline void solve_row(LossKernel loss, double y, double z, double stiffness, bint known, Row* row) noexcept nogil:
+cdef void solve_row(LossKernel loss, double y, double z, double stiffness, bint known, Row* row) noexcept nogil:
     """Find u with u = z - stiffness * (slope(u) - dual value), by secant steps inside a bracket."""
     cdef double dual = row.slope, margin = row.margin, slope = dual, secant = row.secant
     cdef double residual, least, goal, far, trial, trial_slope, trial_residual
@@ -68,6 +68,17 @@ cdef inline void solve_row(LossKernel loss, double y, double z, double stiffness
         row.secant = 0
 
 
+cdef inline bint one_step(LossKernel loss, double y, double z, double stiffness, Row* row) noexcept nogil:
+    """`solve_row`'s first trial, which after a few epochs is nearly always enough. False if it is not."""
+    cdef double residual = row.margin - z, softness = 1 + stiffness * row.secant
+    cdef double trial = row.margin - residual / softness, scale = softness / residual
+    cdef double slope = loss.slope(y, trial), change = slope - row.slope
+    if not fabs(trial - z + stiffness * change) < ROW_ACCURACY * fabs(residual):
+        return False
+    row.margin, row.slope, row.secant = trial, slope, fabs(change * scale)
+    return True
+
+
 cdef class DualAscent(Ascent):
     """A row of `rows` is a `Row`."""
 
@@ -89,12 +100,13 @@ cdef class DualAscent(Ascent):
     cdef inline double step(self, int64_t i, double z, double* intercept, double* gap) noexcept nogil:
         """From the row's product `z` to the multiple of the row that the weights gain."""
         cdef Row* row = <Row*>&self.rows[i, 0]
-        cdef double change, weight = self.row_weights[i], margin = row.margin, dual = row.slope
+        cdef double change, stiffness, weight = self.row_weights[i], margin = row.margin, dual = row.slope
         if weight == 0:
             return 0
         z += intercept[0] + (self.offset[i] if self.has_offset else 0.0)
-        solve_row(self.loss, self.y[i], z, self.step_scale * weight * (self.inv_l2 * row.norm + self.intercept_inv_l2),
-                  not isnan(margin), row)
+        stiffness = self.step_scale * weight * (self.inv_l2 * row.norm + self.intercept_inv_l2)
+        if isnan(margin) or not one_step(self.loss, self.y[i], z, stiffness, row):
+            solve_row(self.loss, self.y[i], z, stiffness, not isnan(margin), row)
         change = weight * (dual - row.slope)
         gap[0], self.gains[i] = weight * row.secant * (z - margin) * (z - margin) / 2, fabs(change * (z - margin))
         intercept[0] += self.intercept_inv_l2 * self.n_threads * change

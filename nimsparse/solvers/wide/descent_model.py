@@ -21,6 +21,8 @@ from nimsparse.subproblem.operator import Product
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
+# Threads step on different classes at once. With few classes each, they would overshoot together.
+CLASSES_A_THREAD = 3
 # Each class gets a dense block if factorising them all costs no more than a few products.
 CUBES_PER_ENTRY = 400
 # It keeps equal columns from taking huge steps.
@@ -112,13 +114,17 @@ class DescentModel(NewtonModel):
         means = np.zeros(len(w)) if scales.means is None else scales.means
         parts = gradient, curvature, self.damping * curvature, self.w, means, self._sums
         terms = np.column_stack([*parts, penalty.l1, penalty.l2, penalty.lower, penalty.upper])
-        n_threads = min(self.coordinates.threads_for_rows(), MAX_THREADS)
-        states = np.zeros((n_threads, point.own.size + (point.coupling is not None) * point.own.shape[1] + 1))
+        n_threads, (n_outputs, n_rows) = min(self.coordinates.threads_for_rows(), MAX_THREADS), point.own.shape
+        if point.coupling is None:
+            states, scale = np.zeros((n_threads, n_rows + 1)), step_scale(n_threads)
+        else:
+            n_threads = max(min(n_threads, n_outputs // CLASSES_A_THREAD), 1)
+            states, scale = np.zeros((n_outputs + n_threads, n_rows + 1)), 1.0
         gains: list[float] = []
         while not (len(gains) >= MIN_SWEEPS and gains[-1] > SLOW_SWEEP**2 * gains[-3]):
             gains.append(
                 self.coordinates.sweep(
-                    self._order(rng), w, terms, point.own, point.coupling, states, step_scale(n_threads)
+                    self._order(rng), w, terms, point.own, point.coupling, states, scale
                 )
             )
             goal = accuracy**2 * gains[0] if goal is None else goal

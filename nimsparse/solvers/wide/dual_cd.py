@@ -192,7 +192,7 @@ class _Run:
                 return
             if not settled and (foreseen <= target or len(gaps) == FIRST_VERDICT):
                 objective = self._rough_objective()
-                target, settled = self.context.stopping.target(objective), gaps[-1] < objective / 10
+                target, settled = self.context.stopping.target(objective), gaps[-1] < objective
             if foreseen <= target:
                 check = self._check(own_slopes_suffice=rate <= SLOW_RATE and optimism == 1)
                 yield Step(check.w, self.epoch, check)
