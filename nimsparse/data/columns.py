@@ -1,8 +1,9 @@
-"""Changes of columns that leave the problem as it is: appending empty ones, and subtracting a level from some."""
+"""Changes of columns that leave the problem as it is: appending empty ones, dropping light ones, shifting others."""
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.data import _probe, _shift
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import spread_order
@@ -13,8 +14,9 @@ FAR_OFF = 1e-3
 # Where the probed rows agree, the column is most likely an indicator, so its spread is taken to be that of one.
 UNSEEN_SPREAD = 0.1
 PROBED_ROWS = 9
-# Modes are sought in this many rows, of data that is large enough to repay the search.
-MODE_ROWS, MODES_FROM_ENTRIES = 200, 300_000
+# Smaller data does not repay the search for a thinner or narrower copy.
+COPIES_FROM_ENTRIES = 300_000
+MODE_ROWS = 200
 # The copy must have at most this fraction of the entries. It speeds the diabetes table (0.3) and slows bank (0.7).
 THINNED = 0.5
 
@@ -22,6 +24,19 @@ THINNED = 0.5
 def widen(n_columns: int, block: Block) -> Block:
     """Append empty columns to a sparse block."""
     return block.with_matrix(wrap_csr(block.X.data, block.X.indices, block.X.indptr, n_columns))
+
+
+def heavy_columns(block: Block, least_sum: float) -> Integers | None:
+    """Those whose weighted absolute values sum to `least_sum`, if they are a minority of large sparse rows' columns."""
+    if block.is_dense or block.n_entries < COPIES_FROM_ENTRIES or not np.isfinite(block.X.data.sum()):
+        return None
+    sums = block.column_sizes(block.row_weights(1.0), block.n_columns, squared=False)
+    heavy = np.flatnonzero(sums * (1 + block.n_rows * EPSILON) >= least_sum)
+    return heavy if 0 < len(heavy) < block.n_columns / 2 else None
+
+
+def select(columns: Integers, block: Block) -> Block:
+    return block.with_matrix(block.X[:, columns])
 
 
 def probed_rows(n_rows: int) -> list[int]:
@@ -51,7 +66,7 @@ def modal_levels(block: Block) -> Floats | None:
 
     A table's commonest levels then cost nothing, as if they were its reference levels.
     """
-    if block.is_dense or block.n_entries < MODES_FROM_ENTRIES or block.n_rows < block.n_columns:
+    if block.is_dense or block.n_entries < COPIES_FROM_ENTRIES or block.n_rows < block.n_columns:
         return None
     sample = block.X[spread_order(block.n_rows, MODE_ROWS)]
     counts = np.bincount(sample.indices, minlength=block.n_columns)

@@ -54,6 +54,8 @@ def fit_rows(
     started = time.perf_counter() if started is None else started
     fit_problem = FitProblem(rows, options, coding)
     l1, l2 = options.strengths(fit_problem.total_weight)
+    if fit_problem.multi_class:  # a single vector of weights does not repay the copy
+        fit_problem.promise_l1(l1)
     if not options.covariance:
         return fit_problem.solve(l1, l2, options.warm_start, checkpoint, started)
     from nimsparse.fitting.standard_errors import require_covariance, with_covariance

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Mask
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import centre, far_off_levels, modal_levels, widen
+from nimsparse.data.columns import centre, far_off_levels, heavy_columns, modal_levels, select, widen
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError, option
@@ -59,9 +59,9 @@ def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _may_thin(rows: RowSource, options: FitOptions) -> bool:
+def _may_copy(rows: RowSource, options: FitOptions) -> bool:
     """Only a copy in memory saves time. A solver that was asked for, or separation, needs the columns as given."""
-    has_room = rows.in_memory and rows.memory_budget is None and options.fit_intercept
+    has_room = rows.in_memory and rows.memory_budget is None
     return has_room and options.solver == "auto" and options.plain_penalty and any(options.strengths(1.0))
 
 
@@ -119,11 +119,24 @@ class ColumnMap(FeaturePenalty):
             rows, probed, loss_named(options.loss).quadratic, options.fit_intercept
         )
         self.levels = far_off_levels(probed) if options.fit_intercept else None
-        if _may_thin(rows, options) and (modes := modal_levels(probed)) is not None:
+        if options.fit_intercept and _may_copy(rows, options) and (modes := modal_levels(probed)) is not None:
             self.levels = modes if self.levels is None else np.where(self.levels != 0, self.levels, modes)
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns
         self.size = rows.n_columns + bool(options.fit_intercept)
+        self._n_in_use = rows.n_columns
+        self._heavy: Integers | None = None
+
+    def drop_light_columns(self, least_sum: float) -> None:
+        """Hide from solvers the columns whose weighted absolute values sum to less. Their weights are then 0."""
+        if self.levels is None and self._heavy is None and _may_copy(self.rows, self.options):
+            self._heavy = heavy_columns(self.rows.sample(), least_sum)
+            if self._heavy is not None:
+                self.rows = self.rows.map(partial(select, self._heavy), len(self._heavy))
+                self.n_columns, self.size = (
+                    len(self._heavy),
+                    len(self._heavy) + bool(self.options.fit_intercept),
+                )
 
     def _spread(self, per_feature: Floats, for_intercept: float, n_outputs: int) -> Floats:
         vector = np.full((n_outputs, self.size), for_intercept)
@@ -139,7 +152,11 @@ class ColumnMap(FeaturePenalty):
 
     def to_user(self, vectors: Floats) -> tuple[Any, Floats, Floats]:
         """From one solver vector a row to the model's sorted columns, its weights and its intercepts."""
-        weights = vectors[:, : self.n_columns].copy()
+        if self._heavy is None:
+            weights = vectors[:, : self.n_columns].copy()
+        else:
+            weights = np.zeros((len(vectors), self._n_in_use))
+            weights[:, self._heavy] = vectors[:, : self.n_columns]
         intercepts = vectors[:, -1].copy() if self.options.fit_intercept else np.zeros(len(vectors))
         if self.levels is not None:
             intercepts -= weights @ self.levels
@@ -153,7 +170,8 @@ class ColumnMap(FeaturePenalty):
         """A model's weights as one solver vector a row; features that either side lacks count as zero."""
         weights = np.atleast_2d(model.weights)
         theirs = np.arange(weights.shape[1]) if model.columns is None else model.columns
-        ours = np.arange(self.n_columns) if self.columns is None else self.columns
+        ours = np.arange(self._n_in_use) if self.columns is None else self.columns
+        ours = ours if self._heavy is None else ours[self._heavy]
         _, here, there = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
         vectors = np.zeros((len(weights), self.size))
         vectors[:, here] = weights[:, there]

@@ -64,7 +64,6 @@ class FitProblem:
         """
         self.options, self.loss = options, loss_named(options.loss)
         self.column_map = ColumnMap(rows, options, probed)
-        self.rows = self.column_map.rows
         self._has_offset = rows.sample().offset is not None
         self.classes: AnyArray | None = None
         self.multi_class: str | None = None
@@ -80,6 +79,17 @@ class FitProblem:
         else:
             self._targets = regression_targets(self.rows, self.loss, options.fit_intercept)
             self.total_weight = self._targets.total_weight
+
+    @property
+    def rows(self) -> RowSource:
+        return self.column_map.rows
+
+    def promise_l1(self, least: float) -> None:
+        """Before the first solve: no l1 will be weaker. A column too light for any slopes to outweigh it stays at 0."""
+        if least > 0 and self.loss.max_slope < math.inf:
+            steepest = self.loss.max_slope * (self._factors.max() if self.loss.classifies else 1.0)
+            self.column_map.drop_light_columns(least * self.total_weight / steepest)
+            self._last_recoding = None
 
     def _find_classes(self, coding: Coding) -> None:
         self._values, totals = labels.tally_classes(self.rows)

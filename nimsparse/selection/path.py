@@ -125,6 +125,8 @@ class PathProblem(FitProblem):
 
     def solve_along(self, grid: Grid, penalties: Floats, model: Model | None = None) -> Iterator[Model]:
         """Fit at each penalty in turn, starting from `model`. Call it inside a `threads` block."""
+        if self._last_fit is None and len(penalties) > 1:
+            self.promise_l1(split_strength(penalties[-1], grid.l1_ratio)[0])
         for penalty in penalties:
             l1, l2 = split_strength(penalty, grid.l1_ratio)
             if self.options.covariance:

@@ -1,4 +1,4 @@
-"""Subtracting a level from columns, against NumPy, and the fits that it must leave as they are."""
+"""Shifting and dropping columns, and the fits that this must leave as they are."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy import sparse
 
 import nimsparse
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import centre, modal_levels
+from nimsparse.data.columns import centre, heavy_columns, modal_levels
 
 
 def table(common, n_rows=20_000):
@@ -45,3 +45,34 @@ def test_a_thinned_table_gives_the_model_of_the_plain_one(options):
     )
     assert thinned.report.objective == pytest.approx(plain.report.objective, rel=1e-11)
     np.testing.assert_allclose(thinned.decision_function(X), plain.decision_function(X), atol=1e-4)
+
+
+def rare_words(n_classes):
+    rng, chance = np.random.default_rng(0), 1 / np.arange(10, 40_010)
+    places = np.repeat(np.arange(4000), 90), rng.choice(40_000, 360_000, p=chance / chance.sum())
+    X = sparse.csr_array((np.full(360_000, 0.1), places), (4000, 40_000))
+    return X, (8 * X @ rng.normal(size=(40_000, n_classes)) + rng.gumbel(size=(4000, n_classes))).argmax(
+        axis=1
+    )
+
+
+def test_light_columns_are_dropped_from_a_path_without_a_trace():
+    (X, y), options = rare_words(2), {"penalties": [1e-3, 4e-4], "l1_ratio": 0.9, "class_weight": {1: 3}}
+    assert len(heavy_columns(Block(X, y), 3.6e-4 * 4000 * 2 / 3)) < 10_000
+    dropped, plain = (
+        nimsparse.fit_path(X, y, solver=name, **options)[-1] for name in ("auto", "working-set")
+    )
+    np.testing.assert_array_equal(dropped.used_columns, plain.used_columns)
+    assert dropped.report.objective == pytest.approx(plain.report.objective, rel=1e-8)
+    np.testing.assert_allclose(dropped.coef, plain.coef, atol=1e-3)
+
+
+def test_light_columns_are_dropped_for_many_classes_and_still_checked():
+    X, y = rare_words(3)
+    plain = nimsparse.fit(X, y, l1=3e-4, solver="working-set")
+    dropped = nimsparse.fit(X, y, l1=3e-4, warm_start=plain)
+    assert dropped.report.epochs == 0
+    np.testing.assert_array_equal(dropped.coef, plain.coef)
+    X.data[-1] = np.nan
+    with pytest.raises(nimsparse.DataError, match=rf"X\[3999, {X.indices[-1]}\] is NaN"):
+        nimsparse.fit(X, y, l1=3e-4)

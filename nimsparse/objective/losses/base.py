@@ -35,8 +35,8 @@ class Loss:
         Whether it is (y - z)^2 / 2.
     squares_shortfall : bool
         Whether it is max(0, 1 - y z)^2, whose kink an interior-point method can remove.
-    max_curvature : float
-        The largest second derivative.
+    max_slope, max_curvature : float
+        The largest sizes of the first and second derivatives.
     curvature_floor : float
         If the curvature can vanish beside the slope, the least ratio of the two that keeps Newton steps sane.
     attains_minimum : bool
@@ -65,6 +65,7 @@ class Loss:
     smooth: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     squares_shortfall: ClassVar[bool] = False
+    max_slope: ClassVar[float] = math.inf
     max_curvature: ClassVar[float] = math.inf
     curvature_floor: ClassVar[float] = 0.0
     attains_minimum: ClassVar[bool] = True

@@ -18,7 +18,7 @@ else:
 class Logistic(Loss):
     name, kernel = "logistic", _losses.Logistic()
     classifies = has_probabilities = True
-    max_curvature, curvature_floor = 0.25, 0.1
+    max_slope, max_curvature, curvature_floor = 1.0, 0.25, 0.1
     attains_minimum, separated_below = False, math.log(2)
     default_score = "log_loss"
 

@@ -114,7 +114,10 @@ class DescentModel(NewtonModel):
         means = np.zeros(len(w)) if scales.means is None else scales.means
         parts = gradient, curvature, self.damping * curvature, self.w, means, self._sums
         terms = np.column_stack([*parts, penalty.l1, penalty.l2, penalty.lower, penalty.upper])
-        n_threads, (n_outputs, n_rows) = min(self.coordinates.threads_for_rows(), MAX_THREADS), point.own.shape
+        n_threads, (n_outputs, n_rows) = (
+            min(self.coordinates.threads_for_rows(), MAX_THREADS),
+            point.own.shape,
+        )
         if point.coupling is None:
             states, scale = np.zeros((n_threads, n_rows + 1)), step_scale(n_threads)
         else:
@@ -123,9 +126,7 @@ class DescentModel(NewtonModel):
         gains: list[float] = []
         while not (len(gains) >= MIN_SWEEPS and gains[-1] > SLOW_SWEEP**2 * gains[-3]):
             gains.append(
-                self.coordinates.sweep(
-                    self._order(rng), w, terms, point.own, point.coupling, states, scale
-                )
+                self.coordinates.sweep(self._order(rng), w, terms, point.own, point.coupling, states, scale)
             )
             goal = accuracy**2 * gains[0] if goal is None else goal
             if not goal < gains[-1] < math.inf:
