@@ -1,5 +1,6 @@
 from typing import Any
 
-from nimsparse._utils.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats, Mask
 
 def subtract(X: Any, levels: Floats, indptr: AnyArray, indices: AnyArray, values: Floats) -> int: ...
+def columns_below(X: Any, limits: Floats, row_weights: Floats) -> Mask: ...

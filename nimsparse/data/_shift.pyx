@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from nimsparse.data.csr cimport index_t
@@ -34,3 +35,23 @@ def subtract(X, const double[::1] levels, index_t[::1] indptr, index_t[::1] indi
                     count, pending = count + (value != 0), pending + (pending[0] == column)
         indptr[n_rows] = count
     return count
+
+
+def columns_below(X, const double[::1] limits, const double[::1] row_weights):
+    """The columns in which some row of positive weight has a non-zero value that is smaller than the column's limit."""
+    cdef Line entries, row
+    cdef const char* starts = address(X.indptr)
+    cdef int64_t i, k, column
+    cdef double size
+    cdef unsigned char[::1] found = np.zeros(X.shape[1], np.uint8)
+    if (row_weights.shape[0], limits.shape[0]) != X.shape:
+        raise ValueError("the limits or the weights do not suit the rows")
+    take_entries(&entries, X, False)
+    with nogil:
+        for i in range(row_weights.shape[0]):
+            row = sparse_row(&entries, starts, i)
+            for k in range(row.count if row_weights[i] > 0 else 0):
+                column, size = index_at(&row, row.index_bytes, k), fabs(value_at(&row, row.value_bytes, k))
+                if size < limits[column] and size > 0:
+                    found[column] = True
+    return found.base.view(bool)

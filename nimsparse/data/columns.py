@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse._utils.rounding import EPSILON
 from nimsparse.data import _probe, _shift
 from nimsparse.data.blocks import Block
@@ -14,6 +14,8 @@ FAR_OFF = 1e-3
 # Where the probed rows agree, the column is most likely an indicator, so its spread is taken to be that of one.
 UNSEEN_SPREAD = 0.1
 PROBED_ROWS = 9
+# A value that is smaller than this beside the level would lose over three digits to it.
+DWARFED = 1e-3
 # Smaller data does not repay the search for a thinner or narrower copy.
 COPIES_FROM_ENTRIES = 300_000
 MODE_ROWS = 200
@@ -46,7 +48,7 @@ def probed_rows(n_rows: int) -> list[int]:
 def far_off_levels(block: Block) -> Floats | None:
     """The level of each column that is far from zero beside its spread, 0 for the rest; None if none is.
 
-    A few rows decide: any shift is exact, so a wrong guess costs only time.
+    A few rows decide, since after `would_lose_digits` a wrong guess costs only time.
     """
     X, rows = block.X, probed_rows(block.n_rows)
     if block.is_dense:
@@ -79,6 +81,18 @@ def modal_levels(block: Block) -> Floats | None:
     levels = np.zeros(block.n_columns)
     levels[columns[saved > 0]] = modes[saved > 0]
     return levels if saved.sum() >= (1 - THINNED) * sample.nnz else None
+
+
+def would_lose_digits(levels: Floats, block: Block) -> Mask:
+    """The columns whose level dwarfs some of their values, as a fill value of 1e20 does."""
+    limits = DWARFED * np.abs(levels)
+    if not block.is_dense:
+        return _shift.columns_below(block.X, limits, block.row_weights(1.0))
+    columns, found = np.flatnonzero(levels), np.zeros(len(levels), bool)
+    for piece in block.pieces():
+        sizes = np.abs(piece.X[:, columns])[piece.row_weights(1.0) > 0]
+        found[columns] |= ((sizes > 0) & (sizes < limits[columns])).any(axis=0)
+    return found
 
 
 def centre(levels: Floats, block: Block) -> Block:

@@ -7,7 +7,15 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
-from nimsparse.data.columns import centre, far_off_levels, heavy_columns, modal_levels, select, widen
+from nimsparse.data.columns import (
+    centre,
+    far_off_levels,
+    heavy_columns,
+    modal_levels,
+    select,
+    widen,
+    would_lose_digits,
+)
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError, option
@@ -65,6 +73,20 @@ def _may_copy(rows: RowSource, options: FitOptions) -> bool:
     return has_room and options.solver == "auto" and options.plain_penalty and any(options.strengths(1.0))
 
 
+def _column_levels(rows: RowSource, probed: Block | None, options: FitOptions) -> Floats | None:
+    """What to subtract from each column. If `probed` is given, it holds all the rows and maybe more."""
+    sample = probed or rows.sample()
+    levels = far_off_levels(sample)
+    # Standard errors would leave out a constant column that had been emptied.
+    if _may_copy(rows, options) and not options.covariance and (modes := modal_levels(sample)) is not None:
+        levels = modes if levels is None else np.where(levels != 0, levels, modes)
+    if levels is None:
+        return None
+    spoiled = partial(would_lose_digits, levels)
+    levels = np.where(spoiled(probed) if probed else rows.reduce(spoiled, np.logical_or), 0.0, levels)
+    return levels if levels.any() else None
+
+
 class FeaturePenalty:
     """The options that shape the penalty, checked: for each, one number or one for each feature."""
 
@@ -114,13 +136,10 @@ class ColumnMap(FeaturePenalty):
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
             probed = probed and widen(len(self.columns), probed)
-        probed = probed or rows.sample()
+        self.levels = _column_levels(rows, probed, options) if options.fit_intercept else None
         rows, self.base_intercept = remove_level(
-            rows, probed, loss_named(options.loss).quadratic, options.fit_intercept
+            rows, probed or rows.sample(), loss_named(options.loss).quadratic, options.fit_intercept
         )
-        self.levels = far_off_levels(probed) if options.fit_intercept else None
-        if options.fit_intercept and _may_copy(rows, options) and (modes := modal_levels(probed)) is not None:
-            self.levels = modes if self.levels is None else np.where(self.levels != 0, self.levels, modes)
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns
         self.size = rows.n_columns + bool(options.fit_intercept)

@@ -76,3 +76,15 @@ def test_light_columns_are_dropped_for_many_classes_and_still_checked():
     X.data[-1] = np.nan
     with pytest.raises(nimsparse.DataError, match=rf"X\[3999, {X.indices[-1]}\] is NaN"):
         nimsparse.fit(X, y, l1=3e-4)
+
+
+@pytest.mark.parametrize("missing", [0.6, 0.97])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_fill_value_in_absent_rows_does_not_erase_its_column(missing, form):
+    rng = np.random.default_rng(0)
+    X, present = 1.0 * (rng.random((20_000, 20)) < 0.9), rng.random(20_000) > missing
+    X[:, 0] = np.where(present, rng.normal(size=20_000), 1e20)
+    y = X[:, 0] + rng.normal(size=20_000) > 0
+    filled = nimsparse.fit(form(X), y, sample_weight=present, l2=1e-4)
+    without = nimsparse.fit(X[present], y[present], l2=1e-4)
+    assert filled.report.objective == pytest.approx(without.report.objective, rel=1e-8)

@@ -22,7 +22,7 @@ def unit_rows(n_rows, n_columns, length, classes=2):
     rng = np.random.default_rng(0)
     stride = n_columns // length
     indices = (np.arange(length) * stride + rng.integers(stride, size=(n_rows, length))).ravel()
-    parts = rng.choice([-1, 1], len(indices)) * length**-0.5, indices, np.arange(n_rows + 1) * length
+    parts = np.full(len(indices), length**-0.5), indices, np.arange(n_rows + 1) * length
     return sparse.csr_array(parts, shape=(n_rows, n_columns)), rng.integers(classes, size=n_rows)
 
 
@@ -47,7 +47,9 @@ def unit_rows(n_rows, n_columns, length, classes=2):
     ],
 )
 def test_the_choice_follows_the_shape(shape, options, expected):
-    chosen = plan(*unit_rows(*shape), **options)
+    X, y = unit_rows(*shape)
+    X.data *= np.random.default_rng(0).choice([-1, 1], X.nnz)  # constant columns would be subtracted away
+    chosen = plan(X, y, **options)
     assert chosen.solver == expected
     assert ("few enough" in chosen.reason) == (expected == "nim")
     assert chosen.memory < 4e8  # the interior-point method's, which it keeps ready

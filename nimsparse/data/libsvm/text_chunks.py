@@ -94,6 +94,7 @@ class Chunker:
     def _read_lines(self, step: int) -> tuple[bytearray, int]:
         text = self.spare_buffers.pop() if self.spare_buffers else bytearray()
         filled, searched = len(self._carried), 0
+        text = self._with_room(text, filled, step)
         text[:filled] = self._carried
         while True:
             filled += self._read_more(text, filled, step)
@@ -111,12 +112,17 @@ class Chunker:
                 return text, filled + (filled > 0 and text[filled - 1] != ord("\n"))
             # Growing in proportion keeps the work on a long line linear.
             searched, step = filled - 1, max(step, filled // 8)
+            text = self._with_room(text, filled, step)
+
+    def _with_room(self, text: bytearray, filled: int, step: int) -> bytearray:
+        """A copy, since a profiler such as Dask's may still hold a view of the buffer, which forbids resizing it."""
+        needed = filled + step + 1 + kernel.PADDING
+        if needed <= len(text):
+            return text
+        require_memory(needed, f"{self.source.name}: a line of over {format_bytes(filled)}")
+        return text.ljust(needed, b"\0")
 
     def _read_more(self, text: bytearray, filled: int, step: int) -> int:
-        missing = filled + step + 1 + kernel.PADDING - len(text)
-        if missing > 0:
-            require_memory(2 * missing, f"{self.source.name}: a line of over {format_bytes(filled)}")
-            text += bytes(missing)
         with memoryview(text) as view:
             count = self.source.fill(view[filled : filled + step])
         self.ended = count < step

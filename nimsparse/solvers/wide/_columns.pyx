@@ -106,7 +106,7 @@ cdef class Coordinates(Job):
             return
         for k in range(count):
             total += self.counts[self.order[k]] + 1
-        # A thread takes the coordinates, or in a coupled sweep the whole outputs, that start within its share of the entries.
+        # A thread takes the coordinates that start within its share of the entries; in a coupled sweep, whole outputs.
         first = total * thread // self.n_threads
         total = total * (thread + 1) // self.n_threads
         for k in range(count):

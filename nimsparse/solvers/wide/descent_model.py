@@ -21,8 +21,8 @@ from nimsparse.subproblem.operator import Product
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
-# Threads step on different classes at once. With few classes each, they would overshoot together.
-CLASSES_A_THREAD = 3
+# Threads step on different classes at once. With 4 each they overshot together, and 10 gained a quarter.
+CLASSES_A_THREAD = 6
 # Each class gets a dense block if factorising them all costs no more than a few products.
 CUBES_PER_ENTRY = 400
 # It keeps equal columns from taking huge steps.

@@ -19,7 +19,8 @@ from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
 # One model gets no more products than these, smooth and otherwise; by then a fresh model is worth more.
 MAX_PRODUCTS, MAX_FACE_PRODUCTS = 1000, 200
 # Off its face, CG stops once an iteration gains less than this share of its best one (More and Toraldo, 1991).
-FADED_GAIN = 0.1
+# Their 0.1 takes up to twice the products on text of several classes.
+FADED_GAIN = 0.4
 SEARCH_CUT, MAX_TRIALS = 0.3, 4
 # Proximal steps give way to CG after this many, or once this many in a row have kept to one face.
 MAX_PROXIMAL_STEPS, SETTLED_STEPS = 30, 2

@@ -46,7 +46,9 @@ class SubsetNewton:
         self.spent = 0.0
         """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
         self.last_work = SWEEPS_SPARED
-        """The sweeps that a Gram matrix is worth, going by the last model that sweeps finished, and any since."""
+        """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
+        self.unsettled_work = 0
+        """It is also worth those of all the models in a row that sweeps could not finish."""
         self.rough = self.quick = False
         self.squares: Floats | None = None
         """The Hessian's diagonal on the set, for a Gram matrix that was made elsewhere."""
@@ -198,6 +200,7 @@ class SubsetNewton:
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)
-        self.last_work = max(EXACT_BONUS * model.work + (0 if settled else self.last_work), SWEEPS_SPARED)
+        self.unsettled_work = 0 if settled else self.unsettled_work + model.work
+        self.last_work = max(EXACT_BONUS * model.work, self.unsettled_work, SWEEPS_SPARED)
         w_newton[places] = model.w
         return w_newton
