@@ -17,6 +17,7 @@ from .options import (
     PenaltyOptions,
     Quiet,
     Seed,
+    TableOptions,
     Threads,
     Tolerance,
     check_early,
@@ -27,7 +28,6 @@ from .options import (
 from .paths import check_paths, names_of
 from .plots import INK, check_plot, line_style, new_figure, save_figure
 from .progress import Progress
-from .summary import problem_text
 from .terminal import counted, duration, show_table, show_warning
 from .wording import with_flags
 
@@ -83,6 +83,7 @@ def compare(
     plot: Annotated[Path | None, option("--plot FILE", "Draw the errors to a .png, .svg or .pdf.")] = None,
     as_csv: Annotated[bool, option("--csv", "Print every epoch as CSV, not the table.")] = False,
     quiet: Quiet = False,
+    columns: TableOptions,
     modelling: ModelOptions,
     penalty: PenaltyOptions,
     reading: DataOptions,
@@ -103,7 +104,7 @@ def compare(
     entrants = _entrants(solvers)
     from .inputs import read_training_data
 
-    rows = read_training_data(data, reading, threads, quiet)
+    rows = read_training_data(data, reading, columns, threads, quiet)
     entrants = _able(entrants, rows, arguments | limits, required=solvers is not None)
     # Running first, the reference also warms the caches for whichever solver comes next.
     reference = _fit(
@@ -118,8 +119,10 @@ def compare(
     runs = _runs(models, reference, tol)
     (_write_csv if as_csv else _show)(runs)
     if plot is not None:
-        shape = f"{counted(rows.X.shape[0], 'row')}, {counted(rows.X.shape[1], 'feature')}"
-        save_figure(_draw(runs, f"{names_of(data)} ({shape}): {problem_text(reference)}", tol), plot)
+        shape = ("" if rows.is_table else f"{counted(len(rows.y), 'row')}, ") + counted(
+            reference.n_features, "feature"
+        )
+        save_figure(_draw(runs, f"{names_of(data)} ({shape}): {reference.summary().problem}", tol), plot)
 
 
 def _entrants(given: str | None) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .options import (
     ModelOutput,
     Quiet,
     SolverOptions,
+    TableOptions,
     check_early,
     examples,
     option,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from nimsparse import CrossValidation
 
 EXAMPLES = examples(
-    "cv train.svm --plot cv.png",
+    "cv adult.csv --target income --standardize --plot cv.png",
     "cv train.svm --score auc --rule 1se -o sparse.json",
     "cv train.svm --l1-ratio 0 --penalties 0.1,0.01,0.001 --folds 10",
 )
@@ -56,6 +57,9 @@ def cv(
     as_json: Annotated[bool, option("--json", "Print one JSON object, not the table.")] = False,
     quiet: Quiet = False,
     folds: Annotated[int, option("--folds K", "How many folds.", "Choice")] = 5,
+    fold_column: Annotated[
+        str | None, option("--fold-column COL", "A fold for each value of this column of a table.", "Choice")
+    ] = None,
     score: Annotated[
         str | None, option("--score NAME", "log_loss, accuracy, auc, squared_error or deviance.", "Choice")
     ] = None,
@@ -71,6 +75,7 @@ def cv(
     min_ratio: Annotated[
         float | None, option("--min-ratio R", "The last penalty over the first.", "Penalty")
     ] = None,
+    columns: TableOptions,
     modelling: ModelOptions,
     reading: DataOptions,
     solving: SolverOptions,
@@ -89,7 +94,11 @@ def cv(
         check_plot(plot)
     check_paths([*data, *reading.files], [output, plot])
 
-    rows = read_training_data(data, reading, solving.threads, quiet)
+    rows = read_training_data(data, reading, columns, solving.threads, quiet)
+    if fold_column is not None:
+        if not rows.is_table:
+            raise OptionError("--fold-column needs a table with named columns: CSV or Parquet")
+        arguments["folds"] = fold_column
     if modelling.classifies:
         warn_of_amounts(rows.y)
     with Progress("Cross-validating", quiet) as progress:
@@ -111,7 +120,9 @@ def cv(
         show_warning("the weakest penalty is clearly the best; try weaker ones (--min-ratio or --penalties)")
     if plot is not None:
         loss = result.model.loss.replace("_", " ")
-        figure, axes = new_figure(f"{names_of(data)}: {folds}-fold cross-validation, {loss} loss")
+        figure, axes = new_figure(
+            f"{names_of(data)}: {len(result.splits)}-fold cross-validation, {loss} loss"
+        )
         figure.set_figheight(PLOT_INCHES)
         result.plot(axes)
         save_figure(figure, plot)

@@ -20,6 +20,7 @@ from .options import (
     PenaltyOptions,
     Quiet,
     SolverOptions,
+    TableOptions,
     check_early,
     examples,
     option,
@@ -33,11 +34,12 @@ if TYPE_CHECKING:
     from nimsparse import DataFacts, Model
 
 EXAMPLES = examples(
+    "fit adult.csv --target income",
+    "fit claims.csv -t claims --loss poisson --exposure years --l2 0 --std-errors",
     "fit train.svm --test test.svm",
     "fit train.svm --l1 0.001 -o sparse.json",
     "fit part1.svm.gz part2.svm.gz -c 10 --class-weight balanced",
     "fit big.svm --memory-limit 400MB --cache cache --checkpoint state",
-    "fit claims.svm --loss poisson --offsets log_years.txt --std-errors",
 )
 
 # Under a memory limit, --test reads blocks as small as the fit's smallest, so that it stays within the limit.
@@ -100,11 +102,15 @@ def fit(
     ] = None,
     as_json: Annotated[bool, option("--json", "Print the report as one JSON object.")] = False,
     quiet: Quiet = False,
+    columns: TableOptions,
     modelling: ModelOptions,
     std_errors: Annotated[
         bool, option("--std-errors", "Keep standard errors; `weights` shows them.", "Model")
     ] = False,
     sandwich: Annotated[bool, option("--sandwich", "Keep robust standard errors instead.", "Model")] = False,
+    cluster: Annotated[
+        str | None, option("--cluster COL", "Keep errors clustered by this column of a table.", "Model")
+    ] = None,
     penalty: PenaltyOptions,
     reading: DataOptions,
     solving: SolverOptions,
@@ -134,10 +140,27 @@ def fit(
 
     if format is Format.liblinear:
         nimsparse.check_exportable(arguments["loss"])
+    table = None if scale.scheduler is not None and columns == TableOptions() else columns.table(data)
+    if table is None and cluster is not None:
+        raise OptionError("--cluster needs a table with named columns: CSV or Parquet")
     if scale.on_cluster:
+        if table is not None:
+            raise OptionError(
+                "--scheduler and --workers take LIBSVM files; fit a large table with --memory-limit, or give a"
+                " Dask data frame to nimsparse.distributed.fit"
+            )
         model, facts = _fit_on_cluster(data, reading, scale, arguments, quiet)
     else:
-        model, facts = _fit_here(data, reading, scale, arguments, format, quiet)
+        if table is None:
+            arguments |= {
+                "path": [str(path) for path in data],
+                **reading.per_row,
+                **reading.reader_arguments(),
+            }
+        else:
+            arguments |= {"path": table, "target": columns.target, "clusters": cluster}
+            arguments |= columns.arguments(table, reading)
+        model, facts = _fit_here(data, scale, arguments, format, quiet)
     assert model.report is not None
     model.save(str(output), format.value)
     stream = sys.stderr if output == STANDARD_STREAM else sys.stdout
@@ -148,14 +171,16 @@ def fit(
         with Progress(f"Testing on {names_of([test])}", quiet) as progress:
             tested["test"] = nimsparse.score_file(
                 model,
-                str(test),
+                str(test) if table is None else columns.open([test]),
                 offset=test_offsets and str(test_offsets),
                 block_bytes=None if scale.memory_limit is None else FRUGAL_BLOCK_BYTES,
                 n_threads=solving.threads,
                 reading=progress.reading,
             )
     if as_json:
-        show_json(asdict(model.report) | tested)
+        errors = model.covariance
+        statistics = {} if errors is None else {"deviance": errors.deviance, "aic": errors.aic}
+        show_json(asdict(model.report) | statistics | tested)
     elif tested:
         print("" if quiet else "\n", end="", file=stream)
         show_facts([("Tested on", str(test)), *metric_facts(tested["test"])], stream)
@@ -165,7 +190,6 @@ def fit(
 
 def _fit_here(
     data: list[Path],
-    reading: DataOptions,
     scale: ScaleOptions,
     arguments: dict[str, Any],
     format: Format,
@@ -193,15 +217,12 @@ def _fit_here(
 
     with Progress(f"Reading {names_of(data)}", quiet) as progress:
         model = nimsparse.fit_file(
-            [str(path) for path in data],
             memory_limit=scale.memory_limit,
             cache=scale.cache,
             checkpoint=scale.checkpoint,
             reading=progress.reading,
             on_read=on_read,
             progress=progress.fitting,
-            **reading.per_row,
-            **reading.reader_arguments(),
             **arguments,
         )
     return model, list(facts.items())

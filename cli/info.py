@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import nimsparse
 from nimsparse import DataError, MemoryLimitError
 
+from .columns import column_json, holds_amounts, show_columns
 from .options import (
     DataFiles,
     DataOptions,
     ModelOptions,
     PenaltyOptions,
+    TableOptions,
     Threads,
     check_early,
     examples,
@@ -24,7 +26,7 @@ from .wording import with_flags
 if TYPE_CHECKING:
     from .inputs import TrainingData
 
-EXAMPLES = examples("info train.svm", "info train.svm --l1 0.001 --json")
+EXAMPLES = examples("info adult.csv --target income", "info train.svm", "info train.svm --l1 0.001 --json")
 # More labels than this are summed up by their range, not listed.
 LISTED_LABELS = 10
 # Values are scanned this many at a time, so that the temporary arrays stay small beside the data.
@@ -35,6 +37,7 @@ def info(
     data: DataFiles,
     *,
     as_json: Annotated[bool, option("--json", "Print one JSON object.")] = False,
+    columns: TableOptions,
     modelling: ModelOptions,
     penalty: PenaltyOptions,
     reading: DataOptions,
@@ -46,7 +49,10 @@ def info(
     check_paths([*data, *reading.files])
     from .inputs import look_like_amounts, read_training_data
 
-    rows = read_training_data(data, reading, threads, quiet=False)
+    rows = read_training_data(data, reading, columns, threads, quiet=False)
+    if rows.is_table:
+        _describe_table(names_of(data), rows, arguments, modelling.loss is None, as_json)
+        return
     found = _matrix_facts(rows.X) | {"labels": _label_facts(rows.y)}
     if modelling.loss is None and (not found["labels"]["whole"] or look_like_amounts(rows.y)):
         arguments["loss"] = "squared"  # the default loss is for classes, and these are none
@@ -55,6 +61,31 @@ def info(
         show_json(found)
     else:
         show_facts([("Data", names_of(data)), *_lines(found)])
+
+
+def _describe_table(
+    name: str, rows: "TrainingData", arguments: dict[str, Any], any_loss: bool, as_json: bool
+) -> None:
+    columns = nimsparse.describe_table(
+        rows.X, drop=rows.per_row["drop"], categorical=rows.per_row["categorical"]
+    )
+    found = {"rows": columns[0].n_rows if columns else 0, "columns": list(map(column_json, columns))}
+    facts = [("Data", name), ("Rows", f"{found['rows']:,}"), ("Columns", f"{len(columns):,}")]
+    if rows.y is not None:
+        if any_loss and any(column.name == rows.y and holds_amounts(column) for column in columns):
+            arguments["loss"] = "squared"
+        plan = found["plan"] = _plan(rows, arguments)
+        facts.append(_solver_fact(plan))
+    if as_json:
+        show_json(found)
+    else:
+        show_facts(facts)
+        print()
+        show_columns(columns)
+
+
+def _solver_fact(plan: dict[str, Any]) -> tuple[str, str]:
+    return "Solver", f"{plan['solver'] or 'none'} for --loss {plan['loss']}: {plan['reason']}"
 
 
 def _matrix_facts(X: Any) -> dict[str, Any]:
@@ -123,7 +154,7 @@ def _lines(found: dict[str, Any]) -> list[tuple[str, str]]:
         ("Density", f"{100 * found['density']:.3g}%: {counted(found['values'], 'value')}, {per_row}"),
         ("Labels", _label_line(found["labels"], rows)),
         ("Scale", _scale_line(found["column_scale"])),
-        ("Solver", f"{plan['solver'] or 'none'} for --loss {plan['loss']}: {plan['reason']}"),
+        _solver_fact(plan),
         ("Memory", f"{format_bytes(found['bytes'])} for the data{beyond}"),
     ]
 

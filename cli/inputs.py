@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import nimsparse
 
-from .options import DataOptions
+from .options import DataOptions, TableOptions
 from .paths import names_of
 from .progress import Progress
 from .terminal import show_warning
@@ -24,20 +24,27 @@ LABEL_SPACING = 2
 @dataclass(frozen=True)
 class TrainingData:
     X: Any
-    y: NDArray[np.float64]
+    y: Any
+    """For a table, which is read by each fit, the target's name."""
     per_row: dict[str, Any]
-    """`sample_weight` and `offset` where given, as keyword arguments for `nimsparse.fit`."""
+    """The other arguments of `nimsparse.fit` that describe the rows."""
+
+    @property
+    def is_table(self) -> bool:
+        return not isinstance(self.y, np.ndarray)
 
 
-def look_like_amounts(y: NDArray[np.float64]) -> bool:
+def look_like_amounts(y: NDArray[Any]) -> bool:
     """Whole numbers, but many and far apart: prices or counts, where classes would be numbered."""
+    if np.asarray(y).dtype.kind not in "if":
+        return False
     labels = np.unique(y[:SAMPLED_LABELS])
     if len(labels) <= MANY_LABELS or (labels != np.round(labels)).any():
         return False
     return bool(labels[-1] > labels[0] + LABEL_SPACING * len(labels))
 
 
-def warn_of_amounts(y: NDArray[np.float64]) -> None:
+def warn_of_amounts(y: NDArray[Any]) -> None:
     if look_like_amounts(y):
         show_warning(
             "each different label is taken as a class, and so many take very long to fit; "
@@ -46,8 +53,10 @@ def warn_of_amounts(y: NDArray[np.float64]) -> None:
 
 
 def read_training_data(
-    data: list[Path], options: DataOptions, threads: int | None, quiet: bool
+    data: list[Path], options: DataOptions, columns: TableOptions, threads: int | None, quiet: bool
 ) -> TrainingData:
+    if (table := columns.table(data)) is not None:
+        return TrainingData(table, columns.target, columns.arguments(table, options))
     with Progress(f"Reading {names_of(data)}", quiet) as progress:
         X, y = nimsparse.read_libsvm(
             [str(path) for path in data],

@@ -28,6 +28,12 @@ class MultiClass(StrEnum):
     ovr = "ovr"
 
 
+class Missing(StrEnum):
+    fill = "fill"
+    drop = "drop"
+    error = "error"
+
+
 class Norm(StrEnum):
     one = "1"
     two = "2"
@@ -59,7 +65,9 @@ _SOLVERS = _completion(lambda: nimsparse.solvers.names())
 DataFiles = Annotated[
     list[Path],
     typer.Argument(
-        metavar="DATA", help="LIBSVM files or folders of them; - is standard input.", readable=False
+        metavar="DATA",
+        help="CSV, Parquet or LIBSVM files, or folders of them; - is standard input.",
+        readable=False,
     ),
 ]
 ModelFile = Annotated[
@@ -112,6 +120,76 @@ class DataOptions:
 
 
 @dataclass(frozen=True)
+class DialectOptions:
+    """How a CSV file is written, where that cannot be told from it."""
+
+    no_header: Annotated[
+        bool, option("--no-header", "The first row is data; columns are 1, 2, ...", "Table")
+    ] = False
+    delimiter: Annotated[
+        str | None, option("--delimiter C", "Between cells (default: detected).", "Table")
+    ] = None
+    decimal: Annotated[
+        str | None, option("--decimal C", "The decimal mark, . or , (default: detected).", "Table")
+    ] = None
+    encoding: Annotated[
+        str | None, option("--encoding NAME", "Such as cp1250 (default: detected).", "Table")
+    ] = None
+
+    def open(self, data: list[Path]) -> "nimsparse.TableFile":
+        marks: dict[str, Any] = {
+            "delimiter": self.delimiter,
+            "decimal": self.decimal,
+            "encoding": self.encoding,
+        }
+        return nimsparse.TableFile([str(path) for path in data], header=not self.no_header, **marks)
+
+
+@dataclass(frozen=True)
+class TableOptions(DialectOptions):
+    """The parts that a table's columns play."""
+
+    target: Annotated[str | None, option("--target, -t COL", "The column to predict.", "Table")] = None
+    drop: Annotated[list[str] | None, option("--drop A,B", "Columns to leave out.", "Table")] = None
+    categorical: Annotated[
+        list[str] | None,
+        option("--categorical A,B", "Columns of numbers or dates to take as levels.", "Table"),
+    ] = None
+    exposure: Annotated[
+        str | None, option("--exposure COL", "Add this column's logarithm to the margin.", "Table")
+    ] = None
+    weight_column: Annotated[str | None, option("--weight-column COL", "Each row's weight.", "Table")] = None
+    offset_column: Annotated[str | None, option("--offset-column COL", "Each row's offset.", "Table")] = None
+    missing: Annotated[Missing, option("--missing HOW", "For gaps: fill, drop or error.", "Table")] = (
+        Missing.fill
+    )
+
+    def table(self, data: list[Path]) -> "nimsparse.TableFile | None":
+        """None for LIBSVM text."""
+        return self.open(data) if self != TableOptions() or nimsparse.is_table(str(data[0])) else None
+
+    def arguments(self, table: "nimsparse.TableFile", reading: DataOptions) -> dict[str, Any]:
+        """For `nimsparse.fit`, beside the table and its target."""
+        if reading.zero_based is not None or reading.n_features is not None:
+            raise OptionError("--zero-based, --one-based and --n-features are for LIBSVM text, not tables")
+        columns = {"sample_weight": self.weight_column, "offset": self.offset_column}
+        if any(columns[name] is not None for name in reading.per_row):
+            raise OptionError("give the weights, and the offsets, either as a column or as a file")
+        lists = {
+            name: column_list(getattr(self, name), table.column_names) for name in ("drop", "categorical")
+        }
+        per_row = columns | nimsparse.read_row_numbers(**reading.per_row)
+        return per_row | lists | {"exposure": self.exposure, "missing": self.missing.value}
+
+
+def column_list(given: list[str] | None, known: Callable[[], list[str]] = list) -> list[str] | None:
+    """Names from options that may be repeated or hold commas. A `known` name may hold a comma itself."""
+    whole = known() if given and any("," in text for text in given) else []
+    split = ([text] if text in whole else text.split(",") for text in given or ())
+    return [name.strip() for names in split for name in names if name.strip()] or None
+
+
+@dataclass(frozen=True)
 class ModelOptions:
     """What is fitted, apart from the penalty."""
 
@@ -138,6 +216,9 @@ class ModelOptions:
     upper_bound: Annotated[
         float | None, option("--upper-bound X", "Keep every weight at X or below.", "Model")
     ] = None
+    standardize: Annotated[
+        bool, option("--standardize", "Penalise as if each feature had unit variance.", "Penalty")
+    ] = False
 
     @property
     def classifies(self) -> bool:
@@ -150,6 +231,7 @@ class ModelOptions:
         return {
             "loss": DEFAULT_LOSS if self.loss is None else self.loss,
             "fit_intercept": not self.no_intercept,
+            "standardize": self.standardize,
             "multi_class": self.multi_class and self.multi_class.value,
             "class_weight": _class_weights(self.class_weight or []),
             "bounds": None if self.lower_bound is None and self.upper_bound is None else (lower, upper),
@@ -214,20 +296,23 @@ def chosen_solver(name: str, inner: str | None) -> Any:
     return nimsparse.solvers.by_name("nim" if name == "auto" else name, **settings)
 
 
-def _class_weights(given: list[str]) -> dict[float, float] | str | None:
+def _class_weights(given: list[str]) -> dict[float | str, float] | str | None:
     if given == ["balanced"]:
         return "balanced"
-    weights: dict[float, float] = {}
+    weights: dict[float | str, float] = {}
     for pair in (pair for text in given for pair in text.split(",")):
+        text, sign, weight = pair.rpartition("=" if "=" in pair else ":")
+        label: float | str = {"true": 1.0, "false": 0.0}.get(text.lower(), text.strip())
+        with suppress(ValueError):
+            label = float(label)
+        if label in weights:
+            raise OptionError(f"--class-weight gives the label {text.strip()} twice")
         try:
-            label, weight = map(float, pair.replace(":", "=").split("="))
+            weights[label] = float(weight if sign and text else "")
         except ValueError:
             raise OptionError(
                 f"--class-weight takes LABEL=WEIGHT, or 'balanced' alone; got {pair!r}"
             ) from None
-        if label in weights:
-            raise OptionError(f"--class-weight gives the label {label:g} twice")
-        weights[label] = weight
     return weights or None
 
 

@@ -4,40 +4,14 @@ import json
 import math
 from typing import TYPE_CHECKING, Any
 
-from .terminal import counted, duration, label_text, show_warning
+from .terminal import counted, duration, show_warning
 
 if TYPE_CHECKING:
     from nimsparse import Model, Report
 
 
-def problem_text(model: "Model") -> str:
-    """The loss, penalty and set, such as 'logistic loss, l2 = 0.001'."""
-    settings, parts = model.settings, [f"{model.loss.replace('_', ' ')} loss"]
-    if model.classes is not None and len(model.classes) > 2:
-        parts.append(
-            f"{len(model.classes)} classes ({'one-vs-rest' if model.multi_class == 'ovr' else 'multinomial'})"
-        )
-    limits = [f"{name} = {settings[name]:.4g}" for name in ("l1", "l2") if settings.get(name)]
-    if settings.get("radius"):
-        limits.append(f"{float(settings.get('norm', 2)):g}-norm at most {settings['radius']:.4g}")
-    parts += limits or ["no penalty"]
-    if "penalty_factor" in settings:
-        parts.append("penalty factors")
-    for word, side in zip(("least", "most"), settings.get("bounds", ()), strict=False):
-        if side is not None:
-            parts.append(
-                f"weights at {word} " + ("their bounds" if isinstance(side, list) else f"{side:.4g}")
-            )
-    if factors := settings.get("class_weight"):
-        listed = factors if factors == "balanced" else " ".join(f"{label_text(c)}={w:g}" for c, w in factors)
-        parts.append(f"class weights {listed}")
-    if settings.get("offset"):
-        parts.append("offsets")
-    return ", ".join(parts if settings.get("fit_intercept", True) else [*parts, "no intercept"])
-
-
 def warn_of_assumed_base(model: "Model", advice: str) -> None:
-    if model.index_base_assumed:
+    if model.index_base_assumed and model.encoding is None:
         show_warning(
             f"the model does not know its index base, and assumes that features count from {model.index_base}; {advice}"
         )
@@ -58,22 +32,24 @@ def model_facts(model: "Model") -> list[tuple[str, str]]:
         proof = f"tested by the {report.stopping_test} (no gap exists)"
     else:
         proof = f"duality gap {report.gap:.1e}"
+    summary = model.summary()
     total = model.n_features * (len(model.weights) if model.weights.ndim == 2 else 1)
     return [
-        ("Problem", problem_text(model)),
+        ("Problem", summary.problem),
         ("Solver", result_text(report)),
         ("Objective", f"{report.objective:.12g}, {proof}"),
         ("Weights", f"{int((model.weights != 0).sum()):,} of {total:,} non-zero"),
+        *summary.facts,
     ]
 
 
 def metric_facts(found: dict[str, Any]) -> list[tuple[str, str]]:
     """What `nimsparse.score_file` found, for `show_facts`."""
-    facts = [("Rows", f"{found['rows']:,}")]
+    facts, scored = [("Rows", f"{found['rows']:,}")], found.get("rows_with_target", found["rows"])
     if "accuracy" in found:
-        facts = [
-            ("Accuracy", f"{found['accuracy']:.2%} ({found['correct']:,} of {counted(found['rows'], 'row')})")
-        ]
+        facts = [("Accuracy", f"{found['accuracy']:.2%} ({found['correct']:,} of {counted(scored, 'row')})")]
+    if 0 < scored < found["rows"]:
+        facts.append(("No target", f"{counted(found['rows'] - scored, 'row')}, predicted but not scored"))
     for key in ("log_loss", "mean_deviance", "mean_squared_error", "mean_absolute_error", "r_squared"):
         if key in found:
             facts.append((key.replace("_", " ").capitalize(), f"{found[key]:.6g}"))

@@ -1,6 +1,7 @@
 """Text for people: styled on a terminal, plain in a pipe, and never able to act on either."""
 
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
@@ -67,18 +68,21 @@ def show_table(
     header: Sequence[str],
     rows: Sequence[Sequence[str]],
     left: int = 0,
+    last_left: bool = False,
     tails: Callable[[int], list[str]] | None = None,
 ) -> None:
-    """Aligned columns on standard output: the first `left` to the left, the rest to the right.
+    """Aligned columns on standard output: the first `left` (and perhaps the last) to the left, the rest to the right.
 
     On a terminal, `tails(room)` gives text of at most that width to put after each row; it may be styled.
     """
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
 
+    lefts = {*range(left), *[len(header) - 1] * last_left}
+
     def line(row: list[str]) -> str:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        return "  ".join(cell + gaps[i] if i < left else gaps[i] + cell for i, cell in enumerate(row))
+        return "  ".join(cell + gaps[i] if i in lefts else gaps[i] + cell for i, cell in enumerate(row))
 
     print(styled(line(cells[0]).rstrip(), sys.stdout, bold=True))
     room = _columns(sys.stdout) - len(line(cells[0])) - 2
@@ -97,7 +101,7 @@ def spreadsheet_text(label: object) -> str:
     """A label for a CSV cell; text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = label_text(label)
     runs = isinstance(label, str | bytes) and text.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{text}" if runs else text
+    return f"'{text}" if runs and not re.fullmatch(r"[-+]\d+(\.\d+)?", text) else text
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

@@ -1,5 +1,7 @@
 """The library's messages mention Python's options; on the command line they are spelled as flags."""
 
+import shlex
+
 # A key is an option's name, or a name and a value that have a flag of their own.
 FLAGS = {
     "C": "-c",
@@ -8,6 +10,13 @@ FLAGS = {
     "covariance=True": "--std-errors",
     "covariance='sandwich'": "--sandwich",
     "fit_intercept=False": "--no-intercept",
+    "clusters": "--cluster",
+    "clusters column": "--cluster",
+    "exposure column": "--exposure",
+    "folds column": "--fold-column",
+    "offset column": "--offset-column",
+    "sample_weight column": "--weight-column",
+    "header=False": "--no-header",
     "n_threads": "--threads",
     "offset": "--offsets",
     "sample_weight": "--sample-weights",
@@ -19,7 +28,8 @@ FLAGS = {
     for name in (
         *("loss", "class_weight", "multi_class", "l1", "l2", "l1_ratio", "radius", "norm", "n_features"),
         *("solver", "inner", "tol", "max_epochs", "seed", "warm_start", "folds", "score", "penalties"),
-        *("min_ratio", "memory_limit", "cache", "checkpoint", "scheduler", "workers"),
+        *("min_ratio", "memory_limit", "cache", "checkpoint", "scheduler", "workers", "standardize"),
+        *("target", "drop", "categorical", "exposure", "missing", "keep", "delimiter", "decimal", "encoding"),
     )
 }
 
@@ -30,7 +40,8 @@ def _as_flag(name: str, value: str | None) -> str:
         return f"the label of row {int(value) + 1:,}"
     if keyword in FLAGS or name not in FLAGS:
         return FLAGS.get(keyword, keyword)
-    return f"{FLAGS[name]} " + str(value).strip("'")
+    text = str(value).strip("'")
+    return f"{FLAGS[name]} {shlex.quote(text) if name == 'target' else text}"
 
 
 def with_flags(message: object) -> str:

@@ -18,21 +18,27 @@ if TYPE_CHECKING:
     from nimsparse import solvers as solvers
     from nimsparse._utils.atomic import atomic_write as atomic_write
     from nimsparse.convergence.history import EpochRecord as EpochRecord
+    from nimsparse.data.encoding import Encoding as Encoding
     from nimsparse.data.features import Features as Features
     from nimsparse.data.libsvm.reader import iter_libsvm as iter_libsvm
     from nimsparse.data.libsvm.reader import read_libsvm as read_libsvm
+    from nimsparse.data.tables.detection import is_table as is_table
+    from nimsparse.data.tables.table_file import TableFile as TableFile
     from nimsparse.files import check_paths as check_paths
     from nimsparse.files import read_row_numbers as read_row_numbers
     from nimsparse.finite_sum.minimize import minimize as minimize
     from nimsparse.fitting.arrays import Plan as Plan
     from nimsparse.fitting.arrays import fit as fit
     from nimsparse.fitting.arrays import plan as plan
+    from nimsparse.fitting.tables.description import ColumnFacts as ColumnFacts
+    from nimsparse.fitting.tables.description import describe_table as describe_table
     from nimsparse.model.covariance import Covariance as Covariance
     from nimsparse.model.files import load_model as load_model
     from nimsparse.model.liblinear import check_exportable as check_exportable
     from nimsparse.model.linear import Model as Model
     from nimsparse.model.report import Report as Report
     from nimsparse.model.score_file import score_file as score_file
+    from nimsparse.model.summary import Summary as Summary
     from nimsparse.objective.losses.base import Loss as Loss
     from nimsparse.objective.losses.registry import loss_named as loss_named
     from nimsparse.objective.losses.registry import loss_names as loss_names
@@ -54,6 +60,12 @@ _HOMES = {
     "Features": "data.features",
     "iter_libsvm": "data.libsvm.reader",
     "read_libsvm": "data.libsvm.reader",
+    "is_table": "data.tables.detection",
+    "Encoding": "data.encoding",
+    "TableFile": "data.tables.table_file",
+    "ColumnFacts": "fitting.tables.description",
+    "describe_table": "fitting.tables.description",
+    "Summary": "model.summary",
     "check_paths": "files",
     "read_row_numbers": "files",
     "minimize": "finite_sum.minimize",

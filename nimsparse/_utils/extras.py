@@ -11,7 +11,7 @@ class MissingExtraError(ImportError):
     ----------
     module : str
         The package that is missing.
-    extra : {'plot', 'sklearn', 'dask'}
+    extra : {'tables', 'plot', 'sklearn', 'dask'}
         The extra that brings it.
 
     Examples
@@ -31,7 +31,7 @@ class MissingExtraError(ImportError):
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import `module`, which comes with the extra named `extra` ('plot', 'sklearn' or 'dask')."""
+    """Import `module`, which comes with the extra named `extra`."""
     try:
         return import_module(module)
     except ModuleNotFoundError as error:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nimsparse._utils.arrays import Integers
+from nimsparse.data.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +19,8 @@ class Features:
         The sorted features that the weights stand for, counted from 0; None if none was dropped.
     index_base : int or None
         The index that data files give to the first feature; None if unknown.
-    names : sequence of str or None
-        One for each of the `width` features, if they have names.
+    encoding : Encoding or None
+        How the features are made from a table's columns, if they are.
 
     Examples
     --------
@@ -31,7 +32,12 @@ class Features:
     width: int
     columns: Integers | None = None
     index_base: int | None = None
-    names: Sequence[str] | None = None
+    encoding: Encoding | None = None
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        """One for each of the `width` features, if they have names."""
+        return None if self.encoding is None else self.encoding.feature_names
 
     @property
     def n_columns(self) -> int:

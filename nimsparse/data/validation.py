@@ -94,7 +94,7 @@ def checked_matrix(X: Any, *, finite: bool = True) -> Any:
     With `finite` False the search for NaN and infinity is left to a caller who reads the values anyway.
     """
     if isinstance(X, str | os.PathLike):
-        raise DataError("X is a path; read it with read_libsvm, or use fit_file")
+        raise DataError("X is a path; read it with read_libsvm or TableFile, or use fit_file")
     if not sparse.issparse(X):
         X = as_floats(X, "X")
     if X.ndim != 2:

@@ -11,7 +11,7 @@ from typing import Any, Literal, Unpack
 from nimsparse.data.libsvm.reader import declared_base, no_rows_error
 from nimsparse.data.sources import add
 from nimsparse.data.survey import Survey
-from nimsparse.distributed import array_input, text_input
+from nimsparse.distributed import array_input, frame_input, text_input
 from nimsparse.distributed.cluster import USER_ERRORS, Cluster
 from nimsparse.distributed.partition import make_partition
 from nimsparse.distributed.pieces import Outline, Piece
@@ -83,6 +83,23 @@ def cluster_rows(
     return ClusterRows(cluster, partitions, survey, features), coding
 
 
+def _loaded(
+    cluster: Cluster, X: Any, given: dict[str, Any], zero_based: bool | Literal["auto"], options: FitOptions
+) -> tuple[ClusterRows, Coding | None, FitOptions]:
+    encoding = None
+    if frame_input.is_named_frame(X, given, options):
+        arrays, encoding, options = frame_input.frame_arrays(cluster, X, given, options)
+    else:
+        options.require_no_table(**given)
+        options.require_no_exposure()
+        arrays = {"X": X, **given}
+    rows, coding = cluster_rows(
+        cluster, **arrays, loss=options.loss, zero_based=zero_based, index_base=options.index_base
+    )
+    rows.features = replace(rows.features, encoding=encoding)
+    return rows, coding, options
+
+
 def _fit_loaded(rows: ClusterRows, coding: Coding | None, options: FitOptions, started: float) -> Model:
     cluster = rows.cluster
     loading = cluster.traffic["bytes to workers"] + cluster.traffic["bytes from workers"]
@@ -114,11 +131,11 @@ def fit(
     ----------
     client : dask.distributed.Client
         A synchronous client, such as `connect` gives.
-    sources : path, list of paths, Dask array, or (X, y)
+    sources : path, list of paths, Dask array, Dask data frame, or (X, y)
         A LIBSVM file, a folder of them or a list, which every worker can read; or a Dask array of dense or
-        SciPy sparse chunks, alone or paired with its labels.
-    y : array-like of shape (n_rows,), optional
-        The labels of a Dask array, in a Dask array of any chunks or an ordinary one.
+        SciPy sparse chunks, or a Dask data frame, alone or paired with its labels.
+    y : array-like of shape (n_rows,) or str, optional
+        The labels, in a Dask array of any chunks or an ordinary one; or their column in a data frame.
     sample_weight : array-like of shape (n_rows,), optional
         As for `nimsparse.fit`, in a Dask array of any chunks or an ordinary one.
     offset : array-like of shape (n_rows,), optional
@@ -151,13 +168,8 @@ def fit(
         sources, y = sources
     cluster = Cluster(client, checked.n_threads)
     try:
-        return _fit_loaded(
-            *cluster_rows(
-                cluster, sources, y, checked.loss, sample_weight, offset, zero_based, checked.index_base
-            ),
-            checked,
-            started,
-        )
+        arrays = {"sample_weight": sample_weight, "y": y, "offset": offset}
+        return _fit_loaded(*_loaded(cluster, sources, arrays, zero_based, checked), started)
     except (*USER_ERRORS, KeyboardInterrupt) as error:
         # A traceback that a notebook keeps must not keep the rows on the workers.
         traceback.clear_frames(error.__traceback__)

@@ -1,5 +1,6 @@
 """`fit` and `plan`: from the caller's arrays to a model."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.survey import drop_unused
+from nimsparse.data.tables import may_be_table
 from nimsparse.data.validation import checked_matrix, checked_vector
 from nimsparse.errors import DataError
+from nimsparse.fitting.exposure import with_exposure
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
 from nimsparse.fitting.options import FitKeywords, FitOptions, with_fit_options
+from nimsparse.fitting.prepared import Prepared
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.solvers.auto import choose
@@ -41,6 +45,30 @@ def memory_rows(
     X, columns = drop_unused(X)
     features = Features(n_features, columns, index_base)
     return MemoryRows(Block(X, targets, sample_weight, offset), features), coding
+
+
+def prepare(
+    X: Any,
+    y: Any,
+    options: FitOptions,
+    sample_weight: Any,
+    offset: Any,
+    penalised: bool,
+    folds: str | None = None,
+) -> Prepared:
+    """Arrays or a table as rows. Without a penalty, each of a table's factors has a reference level."""
+    given = {"sample_weight": sample_weight, "y": y, "offset": offset, "folds": folds}
+    if may_be_table(X):
+        from nimsparse.fitting.tables.in_memory import table_rows  # late, as arrays need none of it
+
+        if (prepared := table_rows(X, given, options, penalised)) is not None:
+            return prepared
+    if not isinstance(X, str | os.PathLike):
+        options.require_no_table(**given)
+    rows, coding = memory_rows(X, y, options.loss, sample_weight, offset, options.index_base)
+    if options.exposure is not None:
+        rows.block = with_exposure(rows.block, options.exposure, loss_named(options.loss))
+    return Prepared(rows, coding, options, rows.n_rows)
 
 
 def fit_rows(
@@ -76,13 +104,13 @@ def fit(
 
     Parameters
     ----------
-    X : array-like or sparse matrix of shape (n_rows, n_features)
-        Dense, or in any SciPy sparse format. It is never changed.
-    y : array-like of shape (n_rows,)
-        Class labels of any ordered type (of two, the larger is positive), or real targets.
-    sample_weight : array-like of shape (n_rows,), optional
+    X : array-like, sparse matrix, data frame or TableFile, of shape (n_rows, n_features)
+        Dense, in any SciPy sparse format, or a table from pandas, Polars, Arrow or files. It is never changed.
+    y : array-like of shape (n_rows,) or str
+        Class labels of any ordered type (of two, the larger is positive), or real targets; or their column.
+    sample_weight : array-like of shape (n_rows,) or str, optional
         Each row's weight, at least 0; by default 1.
-    offset : array-like of shape (n_rows,), optional
+    offset : array-like of shape (n_rows,) or str, optional
         A known part of each row's margin.
 
     Returns
@@ -103,8 +131,8 @@ def fit(
     """
     started, checked = time.perf_counter(), FitOptions.from_keywords(options)
     with threads(checked.n_threads):
-        rows, coding = memory_rows(X, y, checked.loss, sample_weight, offset, checked.index_base)
-        return fit_rows(rows, checked, coding, started=started)
+        data = prepare(X, y, checked, sample_weight, offset, checked.is_penalised)
+        return fit_rows(data.rows, data.options, data.coding, started=started)
 
 
 @dataclass(frozen=True)
@@ -156,8 +184,8 @@ def plan(
     """
     checked = FitOptions.from_keywords(options)
     with threads(checked.n_threads):
-        rows, coding = memory_rows(X, y, checked.loss, sample_weight, offset, checked.index_base)
-        fit_problem = FitProblem(rows, checked, coding)
+        data = prepare(X, y, checked, sample_weight, offset, checked.is_penalised)
+        fit_problem = FitProblem(data.rows, data.options, data.coding)
         shape = Shape.of(next(fit_problem.problems(*checked.strengths(fit_problem.total_weight))))
         choice = choose(shape, checked.solver)
         return Plan(choice.solver.name, choice.reason, choice.solver.memory(shape))

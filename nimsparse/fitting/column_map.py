@@ -1,5 +1,7 @@
 """Where each of the user's features sits among a solver's weights, and the penalty in that layout."""
 
+import operator
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -47,7 +49,7 @@ def _per_feature(value: Any, name: str, n_features: int, default: float) -> Floa
     return values if values.size else np.asarray(default)
 
 
-def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
+def _box(options: FitOptions, n_features: int, names: Sequence[str] | None) -> tuple[Floats, Floats]:
     bounds: Any = (None, None) if options.bounds is None else options.bounds
     if options.radius is not None and options.norm == np.inf:
         bounds = (-options.radius, options.radius)
@@ -63,7 +65,10 @@ def _box(options: FitOptions, n_features: int) -> tuple[Floats, Floats]:
     upper = _per_feature(upper, "the upper bound", n_features, np.inf)
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
-        raise OptionError(f"the bounds leave no value for the weight of feature {int(np.argmax(empty))}")
+        feature = int(np.argmax(empty))
+        raise OptionError(
+            f"the bounds leave no value for the weight of feature {names[feature] if names else feature!r}"
+        )
     return lower, upper
 
 
@@ -83,14 +88,17 @@ def _column_levels(rows: RowSource, probed: Block | None, options: FitOptions) -
     if levels is None:
         return None
     spoiled = partial(would_lose_digits, levels)
-    levels = np.where(spoiled(probed) if probed else rows.reduce(spoiled, np.logical_or), 0.0, levels)
+    levels = np.where(spoiled(probed) if probed else rows.reduce(spoiled, operator.or_), 0.0, levels)
     return levels if levels.any() else None
 
 
 class FeaturePenalty:
     """The options that shape the penalty, checked: for each, one number or one for each feature."""
 
-    def __init__(self, options: FitOptions, n_features: int) -> None:
+    scales: Floats | float = 1.0
+    """Under `standardize`, the spread of the column at each place of one solver vector."""
+
+    def __init__(self, options: FitOptions, n_features: int, names: Sequence[str] | None = None) -> None:
         self.options, self.n_features = options, n_features
         if options.plain_penalty:
             self.factors, self.lower, self.upper = np.array(1.0), np.array(-np.inf), np.array(np.inf)
@@ -98,16 +106,17 @@ class FeaturePenalty:
         self.factors = _per_feature(options.penalty_factor, option("penalty_factor"), n_features, 1.0)
         if not (self.factors.min() >= 0 and self.factors.max() < np.inf):
             raise OptionError(f"each {option('penalty_factor')} must be finite and at least 0")
-        self.lower, self.upper = _box(options, n_features)
+        self.lower, self.upper = _box(options, n_features, names)
 
     def _spread(self, per_feature: Floats, for_intercept: float, n_outputs: int) -> Floats:
         return np.tile(np.broadcast_to(per_feature, self.n_features), n_outputs)
 
     def penalty(self, l1: float, l2: float, n_outputs: int = 1) -> Penalty:
         spread = partial(self._spread, n_outputs=n_outputs)
+        scales = np.tile(self.scales, n_outputs) if np.ndim(self.scales) else self.scales
         penalty = Penalty(
-            spread(l1 * self.factors, 0.0),
-            spread(l2 * self.factors, 0.0),
+            spread(l1 * self.factors, 0.0) * scales,
+            spread(l2 * self.factors, 0.0) * scales**2,
             spread(self.lower, -np.inf),
             spread(self.upper, np.inf),
             spread(np.asarray(0.0), 1.0) == 1,
@@ -128,7 +137,9 @@ class ColumnMap(FeaturePenalty):
     """Solvers see only the columns in use, with far-off ones, the targets and the offsets centred."""
 
     def __init__(self, rows: RowSource, options: FitOptions, probed: Block | None = None) -> None:
-        super().__init__(options, rows.features.width)
+        super().__init__(
+            options, rows.features.width, None if options.bounds is None else rows.features.names
+        )
         self.columns = rows.features.columns
         if self.columns is not None and (away_from_zero := (self.lower > 0) | (self.upper < 0)).any():
             # An unused column still pays for a weight that its bounds keep from zero.
@@ -188,7 +199,10 @@ class ColumnMap(FeaturePenalty):
     def from_user(self, model: Model) -> Floats:
         """A model's weights as one solver vector a row; features that either side lacks count as zero."""
         weights = np.atleast_2d(model.weights)
-        theirs = np.arange(weights.shape[1]) if model.columns is None else model.columns
+        theirs, encoding = model.used_columns, self.rows.features.encoding
+        if encoding is not None and model.encoding not in (None, encoding):
+            places = {name: place for place, name in enumerate(encoding.feature_names)}
+            theirs = np.array([places.pop(model.encoding.feature_names[k], -1 - k) for k in theirs.tolist()])
         ours = np.arange(self._n_in_use) if self.columns is None else self.columns
         ours = ours if self._heavy is None else ours[self._heavy]
         _, here, there = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
@@ -211,6 +225,7 @@ class ColumnMap(FeaturePenalty):
     def describe(self, slots: Mask) -> str:
         """The features at these places of a solver vector, for a message."""
         features, columns = self.rows.features, np.flatnonzero(slots[: self.n_columns])
+        columns = columns if self._heavy is None else self._heavy[columns]
         columns = np.sort(columns if self.columns is None else self.columns[columns])
         parts = []
         if len(columns):

@@ -23,6 +23,7 @@ from nimsparse.data.sources import RowSource
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError, SeparationWarning, option, warn
 from nimsparse.fitting.column_map import ColumnMap
 from nimsparse.fitting.options import FitOptions
+from nimsparse.fitting.scales import column_scales
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.native._pool import ThreadPool
@@ -62,6 +63,10 @@ class FitProblem:
 
         Fits with the same `probed` rows centre their columns and targets alike.
         """
+        if options.names_features:
+            from nimsparse.fitting.by_name import by_position
+
+            options = by_position(options, rows.features)
         self.options, self.loss = options, loss_named(options.loss)
         self.column_map = ColumnMap(rows, options, probed)
         self._has_offset = rows.sample().offset is not None
@@ -79,6 +84,9 @@ class FitProblem:
         else:
             self._targets = regression_targets(self.rows, self.loss, options.fit_intercept)
             self.total_weight = self._targets.total_weight
+        if options.standardize:
+            weighted = self._recoded(self._values) if self.loss.classifies else self.rows
+            self.column_map.scales = np.append(column_scales(weighted), [1.0] * options.fit_intercept)
 
     @property
     def rows(self) -> RowSource:
@@ -186,6 +194,7 @@ class FitProblem:
             index_base_assumed=self.rows.features.index_base is None,
             settings=settings,
             report=report,
+            encoding=self.rows.features.encoding,
         )
 
     def solve(

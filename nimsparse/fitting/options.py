@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypedDict, TypeVar, get_args
@@ -32,14 +32,20 @@ class PathKeywords(TypedDict, total=False):
     multi_class: str | None
     penalty_factor: Any
     bounds: Any
+    standardize: bool
     l1_norm: Norm | None
     radius: float | None
     norm: float
+    exposure: Any
+    drop: Sequence[str] | None
+    categorical: Sequence[str] | None
+    missing: str
     solver: str | Solver
     tol: float
     max_epochs: float | None
     warm_start: Model | None
     covariance: bool | str
+    clusters: Any
     index_base: int | None
     n_threads: int | None
     seed: int
@@ -83,10 +89,14 @@ class FitOptions:
         For each label, a factor on the sample weights of its rows.
     multi_class : {'multinomial', 'ovr'}, optional
         For more than two classes. The default is 'multinomial' for the logistic loss, and otherwise 'ovr'.
-    penalty_factor : array-like of shape (n_features,), optional
-        Multiplies l1 and l2 for each feature; 0 leaves it unpenalised.
-    bounds : (lower, upper), optional
-        Bounds on the weights. Each side is None, a number, or one number for each feature.
+    penalty_factor : array-like of shape (n_features,) or dict, optional
+        Multiplies l1 and l2 for each feature; 0 leaves it unpenalised. For a table it may map names to factors:
+        those of features, or of columns for all their levels.
+    bounds : (lower, upper) or dict, optional
+        Bounds on the weights. Each side is None, a number, or one number for each feature. For a table it may
+        map names to such pairs.
+    standardize : bool, default False
+        Penalise each feature as if it had unit weighted variance. Weights and bounds keep the original scale.
     l1_norm : Norm, optional
         A norm that replaces the 1-norm in the l1 term, such as a group lasso's. It cannot be combined with
         `penalty_factor`, `bounds` or `radius`.
@@ -94,6 +104,15 @@ class FitOptions:
         Keep the weights in a ball of this radius.
     norm : {1, 2, numpy.inf}, default 2
         The norm of that ball.
+    exposure : str or array-like of shape (n_rows,), optional
+        A column's name or a vector, whose logarithm is added to the offset.
+    drop : list of str, optional
+        Columns of a table to leave out.
+    categorical : list of str, optional
+        Columns of a table to take as levels, though they hold numbers or dates.
+    missing : {'fill', 'drop', 'error'}, default 'fill'
+        For gaps in a table. 'fill' gives numbers their mean and an indicator, and text a level of its own;
+        'drop' skips the rows.
     solver : str or Solver, default 'auto'
         A name from ``solvers.names()``, or an object such as ``solvers.NIM(inner="cg")``.
     tol : float, default 1e-8
@@ -104,6 +123,8 @@ class FitOptions:
         An earlier model to start from. Only its weights are used.
     covariance : bool or {'plain', 'sandwich'}, default False
         Keep standard errors in the model. True means 'plain'; 'sandwich' is robust to a wrong likelihood.
+    clusters : str or array-like of shape (n_rows,), optional
+        A column's name or a vector. Keeps sandwich errors that allow for dependence within each group.
     index_base : {0, 1}, optional
         The index that data files give to the first column. By default the data's own, if it was read from
         a file; otherwise the model assumes 1, and says so when it is run on a file.
@@ -127,14 +148,20 @@ class FitOptions:
     multi_class: str | None = None
     penalty_factor: Any = None
     bounds: Any = None
+    standardize: bool = False
     l1_norm: Norm | None = None
     radius: float | None = None
     norm: float = 2
+    exposure: Any = None
+    drop: Sequence[str] | None = None
+    categorical: Sequence[str] | None = None
+    missing: str = "fill"
     solver: str | Solver = "auto"
     tol: float = 1e-8
     max_epochs: float | None = None
     warm_start: Model | None = None
     covariance: bool | str = False
+    clusters: Any = None
     index_base: int | None = None
     n_threads: int | None = None
     seed: int = 0
@@ -152,6 +179,7 @@ class FitOptions:
         self._check_loss()
         self._check_penalty()
         self._check_solver()
+        require_choice("missing", self.missing, ("fill", "drop", "error"))
         if self.index_base is not None:
             require_number("index_base", self.index_base, 0, 1, whole=True)
 
@@ -172,10 +200,13 @@ class FitOptions:
                 )
             if not loss.classifies:
                 self._ignore("multi_class", None, f"by the {self.loss} loss, which has no classes")
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise OptionError(f"{option('fit_intercept')} must be True or False; got {self.fit_intercept!r}")
+        for name in ("fit_intercept", "standardize"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise OptionError(f"{option(name)} must be True or False; got {getattr(self, name)!r}")
         if not isinstance(self.covariance, bool):
             require_choice("covariance", self.covariance, ("plain", "sandwich"))
+        if self.clusters is not None:
+            self.covariance = "sandwich"
 
     def _check_penalty(self) -> None:
         for name in ("l1", "l2"):
@@ -191,6 +222,9 @@ class FitOptions:
             for name in ("penalty_factor", "bounds", "radius"):
                 if getattr(self, name) is not None:
                     raise OptionError(f"give {option('l1_norm')} or {option(name)}, but not both")
+        for name in ("l1_norm", "radius") if self.standardize else ():
+            if getattr(self, name) is not None:
+                raise OptionError(f"give {option('standardize')} or {option(name)}, but not both")
         if self.C is not None:
             require_number("C", self.C, above=True)
         if self.l1_ratio is not None:
@@ -239,7 +273,37 @@ class FitOptions:
     @property
     def plain_penalty(self) -> bool:
         """Whether `l1` and `l2` say all there is to say of the penalty and the set."""
-        return self.penalty_factor is self.bounds is self.l1_norm is self.radius is None
+        return (
+            self.penalty_factor is self.bounds is self.l1_norm is self.radius is None and not self.standardize
+        )
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.radius is not None or any(self.strengths(1.0))
+
+    @property
+    def names_features(self) -> bool:
+        sides = self.bounds if isinstance(self.bounds, tuple | list) else [self.bounds]
+        return any(isinstance(given, Mapping) for given in [self.penalty_factor, *sides])
+
+    def table_option(self, **per_row: Any) -> str | None:
+        """The first option or argument that only a table can satisfy."""
+        per_row |= {"exposure": self.exposure, "clusters": self.clusters}
+        found = [name for name, given in per_row.items() if isinstance(given, str)]
+        found += [name for name in ("drop", "categorical") if getattr(self, name) is not None]
+        return next(iter(found + ["missing"] * (self.missing == "drop")), None)
+
+    def require_no_exposure(self) -> None:
+        if self.exposure is not None:
+            raise OptionError(
+                f"here {option('exposure')} needs a table; give its logarithm as {option('offset')}"
+            )
+
+    def require_no_table(self, **per_row: Any) -> None:
+        if name := self.table_option(**per_row):
+            raise OptionError(
+                f"{option(name)} needs a table with named columns: a data frame, CSV or Parquet"
+            )
 
     def strengths(self, total_weight: float) -> tuple[float, float]:
         """l1 and l2, with the defaults filled in."""
@@ -262,6 +326,8 @@ class FitOptions:
         if self.bounds is not None:
             sides = (self.bounds.lb, self.bounds.ub) if hasattr(self.bounds, "lb") else self.bounds
             settings["bounds"] = [None if side in (-np.inf, np.inf) else side for side in map(_listed, sides)]
+        if self.standardize:
+            settings["standardize"] = True
         if self.l1_norm is not None:
             settings["l1_norm"] = type(self.l1_norm).__name__
         if self.penalty_factor is not None:

@@ -1,11 +1,13 @@
 """The sampling covariance of fitted weights: the inverse Hessian, or the sandwich built on it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
 from nimsparse.errors import DataError, OptionError, option
+from nimsparse.fitting.clusters import cluster_codes, clustered_products
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.linear import Model
@@ -23,6 +25,8 @@ OVERFLOW = "the variances of the weights overflow; rescale the columns or target
 
 
 def _kind(task: FitProblem) -> str:
+    if task.options.clusters is not None:
+        return "clustered"
     return "sandwich" if task.options.covariance == "sandwich" else "plain"
 
 
@@ -40,6 +44,8 @@ def require_covariance(task: FitProblem, l1: float, l2: float) -> None:
             f"the {task.loss.name} loss is no likelihood, so it has only sandwich standard errors;"
             f" use {option('covariance', 'sandwich')}"
         )
+    if task.options.clusters is not None:
+        cluster_codes(task.options.clusters, task.rows.n_rows)
     size = column_map.size * (len(task.classes) if task.classes is not None and _is_joint(task) else 1)
     if size > MAX_WEIGHTS:
         raise OptionError(f"standard errors are for up to {MAX_WEIGHTS:,} weights; this model has {size:,}")
@@ -65,7 +71,9 @@ def with_covariance(task: FitProblem, model: Model) -> Model:
             kept = problem.sum_at(np.zeros(problem.size), "column_moments")[0][: column_map.size] > 0
         place = slice(index, index + problem.n_outputs)
         with np.errstate(all="ignore"):
-            matrix = _covariance(task, problem, vectors[place].ravel(), kept, task.unbounded[index])
+            matrix, statistics = _covariance(
+                task, problem, vectors[place].ravel(), kept, task.unbounded[index]
+            )
         errors.append(np.sqrt(np.maximum(matrix.diagonal(), 0)))
         # Separate one-vs-rest fits say nothing of the covariance between classes.
         matrices.append(None if task.multi_class == "ovr" else matrix)
@@ -76,14 +84,19 @@ def with_covariance(task: FitProblem, model: Model) -> Model:
     if task.options.fit_intercept:
         intercept_error = table[:, -1] if task.multi_class else float(table[0, -1])
     coef_errors = table[:, : len(used)].reshape(model.weights.shape)
-    return replace(model, covariance=Covariance(_kind(task), coef_errors, intercept_error, matrices[0]))
+    if task.multi_class == "ovr":
+        statistics["deviance"] = statistics["aic"] = None
+    covariance = Covariance(_kind(task), coef_errors, intercept_error, matrices[0], **statistics)
+    return replace(model, covariance=covariance)
 
 
-def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbounded: Mask) -> Floats:
-    """Of the user's weights and intercept on the kept columns, class by class."""
+def _covariance(
+    task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbounded: Mask
+) -> tuple[Floats, dict[str, Any]]:
+    """Of the user's weights and intercept on the kept columns, class by class; and `Covariance`'s statistics."""
     n_outputs, subset = problem.n_outputs, np.flatnonzero(np.tile(kept, problem.n_outputs))
     if not len(subset):
-        return np.zeros((0, 0))
+        return np.zeros((0, 0)), {}
     try:
         whitening = whiten(problem, w, subset)
     except NotDefinite:
@@ -99,10 +112,19 @@ def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbou
     root = np.zeros((problem.size, whitening.basis.shape[1]))
     root[whitening.subset] = whitening.basis
     problem = replace(problem, extended=whitening.ill_conditioned)
-    if _kind(task) == "sandwich":
+    fitted = root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2))
+    statistics = _goodness_of_fit(problem, w, fitted) if problem.loss.is_likelihood else {}
+    middle: Floats | float
+    if _kind(task) == "clustered":
+        middle, count = clustered_products(
+            problem, w, root, cluster_codes(task.options.clusters, task.rows.n_rows)
+        )
+        middle *= count / (count - 1) * (problem.total_weight - 1) / _freedom(problem, fitted)
+        statistics["n_clusters"] = count
+    elif _kind(task) == "sandwich":
         middle = problem.sum_at(w, "slope_products", root, whitening.ill_conditioned)
     elif problem.loss.has_dispersion:
-        middle = _dispersion(problem, w, root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2)))
+        middle = problem.sum_at(w, "pearson") * problem.total_weight / _freedom(problem, fitted)
     else:
         middle = 1.0
     by_output = root.reshape(n_outputs, task.column_map.size, -1)
@@ -118,15 +140,23 @@ def _covariance(task: FitProblem, problem: Problem, w: Floats, kept: Mask, unbou
         raise DataError(OVERFLOW)
     matrix[runs_off] = matrix[:, runs_off] = np.nan
     matrix[runs_off, runs_off] = np.inf
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / 2, statistics
 
 
-def _dispersion(problem: Problem, w: Floats, fitted: float) -> float:
-    """Pearson's statistic over its degrees of freedom; `fitted` is the trace of the hat matrix."""
+def _goodness_of_fit(problem: Problem, w: Floats, fitted: float) -> dict[str, Any]:
+    mean_deviance = 2 * problem.measure(w).loss_value
+    dispersion = mean_deviance if problem.loss.has_dispersion else 1.0
+    log_likelihood = problem.sum_at(w, "log_likelihood", dispersion) if dispersion > 0 else np.nan
+    aic = 2 * (fitted - problem.total_weight * log_likelihood)
+    return {"deviance": mean_deviance * problem.total_weight, "aic": aic if np.isfinite(aic) else None}
+
+
+def _freedom(problem: Problem, fitted: float) -> float:
+    """The residual degrees of freedom; `fitted` is the trace of the hat matrix."""
     freedom = problem.total_weight - fitted
     if freedom < MIN_FREEDOM:
         raise DataError(
             f"standard errors need more rows than fitted weights; the rows count as {problem.total_weight:g}"
             f" and the weights as {fitted:.3g}"
         )
-    return problem.sum_at(w, "pearson") * problem.total_weight / freedom
+    return freedom

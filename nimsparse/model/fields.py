@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nimsparse._utils.arrays import Floats
+from nimsparse.data.encoding import Encoding
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.report import Report
 from nimsparse.objective.losses.base import Loss
@@ -34,6 +35,7 @@ class ModelFields:
     covariance: Covariance | None = None
     tie_order: list[int] | None = None
     index_base_assumed: bool = False
+    encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
         if self.index_base == NOT_GIVEN:

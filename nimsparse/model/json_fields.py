@@ -80,6 +80,13 @@ def take_array(entries: Any, key: str, dtype: type, length: int | None = None) -
     return _converted(values, key, dtype)
 
 
+def take_finite(entries: Any, key: str, length: int) -> NDArray[np.float64]:
+    values = take_array(entries, key, np.float64, length)
+    if not np.isfinite(values).all():
+        raise damaged(f"'{key}' holds NaN or infinity")
+    return values
+
+
 def _converted(values: Any, key: str, dtype: type) -> NDArray[Any]:
     try:
         return np.array(values, dtype=dtype)

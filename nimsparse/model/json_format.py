@@ -7,18 +7,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nimsparse._utils.arrays import Floats
 from nimsparse._utils.atomic import atomic_write
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import ModelFileError, OptionError
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.fields import ModelFields, loss_of
-from nimsparse.model.json_fields import NOTHING, damaged, decode, plain, take, take_array, take_float
+from nimsparse.model.json_encoding import read_encoding, stored_encoding
+from nimsparse.model.json_fields import (
+    NOTHING,
+    damaged,
+    decode,
+    plain,
+    take,
+    take_array,
+    take_finite,
+    take_float,
+)
+from nimsparse.model.json_weights import read_weights, stored_weights
 from nimsparse.model.report import Report
 from nimsparse.native.machine import require_memory
 
 FORMAT_NAME = "nimsparse-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # A 300 x 300 covariance is 2 MB of text; a larger one is left out, and its standard errors kept.
 COVARIANCE_ENTRY_LIMIT = 300 * 300
 LARGEST_INDEX = 2**63 - 1
@@ -34,11 +44,12 @@ LABEL_TYPES: dict[str, set[type]] = {
 
 
 def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
-    indices = model.used_columns + model.index_base
-    weights = np.atleast_2d(model.weights)
+    weights = stored_weights(np.atleast_2d(model.weights), model.used_columns + model.index_base)
+    clustered = model.covariance is not None and model.covariance.kind == "clustered"
     document = {
         "format": FORMAT_NAME,
-        "version": FORMAT_VERSION,
+        # The lowest that holds the model, so that an older release still reads what it can.
+        "version": 2 if model.encoding is not None or "packed_weights" in weights or clustered else 1,
         "loss": model.loss,
         "classes": None if model.classes is None else _stored_classes(model.classes),
         "multi_class": model.multi_class,
@@ -49,10 +60,8 @@ def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
         "settings": plain(model.settings),
         "report": plain(model.report),
         "intercept": np.atleast_1d(model.intercept).astype(np.float64).tolist(),
-        "weights": [
-            {"indices": indices[row != 0].tolist(), "values": row[row != 0].tolist()} for row in weights
-        ],
-        "zero_runs": _runs(indices[~weights.any(axis=0)]),
+        **({} if model.encoding is None else {"encoding": stored_encoding(model.encoding)}),
+        **weights,
         "covariance": None if model.covariance is None else _stored_covariance(model.covariance),
     }
     # One key a line: easy to read with `head`, and several times faster to write than indented JSON.
@@ -80,11 +89,12 @@ def parse(text: bytes) -> ModelFields:
     n_features, index_base = take(document, "n_features", int), take(document, "index_base", int)
     if index_base not in (0, 1) or not 0 <= n_features <= LARGEST_INDEX:
         raise damaged("'index_base' or 'n_features' is out of range")
-    columns, weights = _read_weights(document, outputs, n_features, index_base)
-    intercept = _finite(document, "intercept", outputs)
+    columns, weights = read_weights(document, outputs, n_features, index_base)
+    intercept = take_finite(document, "intercept", outputs)
     settings = take(document, "settings", dict)
     plain(settings)  # refuses what could not be saved again
     weights = weights if many else weights[0]
+    encoding = take(document, "encoding", dict, NOTHING) if document["version"] > 1 else None
     return ModelFields(
         loss=loss,
         n_features=n_features,
@@ -99,6 +109,7 @@ def parse(text: bytes) -> ModelFields:
         report=_read_report(take(document, "report", dict, NOTHING)),
         covariance=_read_covariance(take(document, "covariance", dict, NOTHING), weights.shape),
         tie_order=_read_tie_order(document, classes),
+        encoding=None if encoding is None else read_encoding(encoding, n_features),
     )
 
 
@@ -147,49 +158,6 @@ def _read_classes(stored: dict[str, Any]) -> NDArray[Any]:
     if len(labels) < 2 or len(set(labels)) < len(labels):
         raise damaged("'classes' must hold two or more different labels")
     return classes
-
-
-def _runs(indices: NDArray[np.int64]) -> dict[str, list[int]]:
-    starts = np.flatnonzero(np.diff(indices, prepend=indices[:1]) != 1)
-    return {"starts": indices[starts].tolist(), "lengths": np.diff(starts, append=len(indices)).tolist()}
-
-
-def _read_weights(
-    document: dict[str, Any], outputs: int, n_features: int, base: int
-) -> tuple[NDArray[np.int64], Floats]:
-    def read_columns(entries: Any, key: str) -> NDArray[np.int64]:
-        indices = take_array(entries, key, np.int64)
-        if len(indices) and not (base <= int(indices.min()) and int(indices.max()) < n_features + base):
-            raise damaged(f"'{key}' has an index outside the model's {n_features} features")
-        if (np.diff(indices) <= 0).any():
-            raise damaged(f"'{key}' must increase")
-        return indices - base
-
-    rows, runs = take(document, "weights", list), take(document, "zero_runs", dict)
-    if len(rows) != outputs:
-        raise damaged(f"'weights' has {len(rows)} entries, not {outputs}")
-    weighted = [read_columns(row, "indices") for row in rows]
-    starts = read_columns(runs, "starts")
-    lengths = take_array(runs, "lengths", np.int64, len(starts))
-    if ((lengths < 1) | (lengths > np.diff(starts, append=n_features))).any():
-        raise damaged("the runs in 'zero_runs' overlap or leave the model's features")
-    zeros = int(lengths.sum())
-    require_memory(32 * zeros, f"a model with {zeros:,} features in use")  # four index arrays at the peak
-    unweighted = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(zeros)
-    columns = np.sort(np.concatenate([*weighted, unweighted]), kind="stable")  # a merge of sorted parts
-    columns = columns[np.diff(columns, prepend=-1) > 0]
-    require_memory(8 * outputs * len(columns), f"a model with {outputs} x {len(columns):,} weights")
-    weights = np.zeros((outputs, len(columns)))
-    for output, (row, where) in enumerate(zip(rows, weighted, strict=True)):
-        weights[output, np.searchsorted(columns, where)] = _finite(row, "values", len(where))
-    return columns, weights
-
-
-def _finite(entries: Any, key: str, length: int) -> Floats:
-    values = take_array(entries, key, np.float64, length)
-    if not np.isfinite(values).all():
-        raise damaged(f"'{key}' holds NaN or infinity")
-    return values
 
 
 def _read_tie_order(document: dict[str, Any], classes: NDArray[Any] | None) -> list[int] | None:
@@ -242,6 +210,7 @@ def _stored_covariance(covariance: Covariance) -> dict[str, Any]:
         "intercept_error": None if intercept_error is None else plain(np.atleast_1d(intercept_error)),
         "matrix_shape": list(matrix.shape) if matrix is not None and kept else None,
         "matrix": plain(matrix.ravel()) if matrix is not None and kept else None,
+        **{name: plain(getattr(covariance, name)) for name in ("deviance", "aic", "n_clusters")},
     }
 
 
@@ -249,8 +218,8 @@ def _read_covariance(stored: dict[str, Any] | None, shape: tuple[int, ...]) -> C
     if stored is None:
         return None
     kind = take(stored, "kind", str)
-    if kind not in ("plain", "sandwich"):
-        raise damaged("the covariance's 'kind' must be 'plain' or 'sandwich'")
+    if kind not in ("plain", "sandwich", "clustered"):
+        raise damaged("the covariance's 'kind' must be 'plain', 'sandwich' or 'clustered'")
     outputs = shape[0] if len(shape) == 2 else 1
     errors = take_array(stored, "coef_errors", np.float64, outputs * shape[-1]).reshape(shape)
     intercept_error: Any = None
@@ -267,4 +236,7 @@ def _read_covariance(stored: dict[str, Any] | None, shape: tuple[int, ...]) -> C
             matrix = entries.reshape(sides)
         except ValueError:
             raise damaged("the covariance's 'matrix' does not match its 'matrix_shape'") from None
-    return Covariance(kind, errors, intercept_error, matrix)
+    deviance, aic = (take_float(stored, name, NOTHING) for name in ("deviance", "aic"))
+    return Covariance(
+        kind, errors, intercept_error, matrix, deviance, aic, take(stored, "n_clusters", int, NOTHING)
+    )

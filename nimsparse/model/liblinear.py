@@ -81,6 +81,10 @@ def check_exportable(loss: str, labels: NDArray[Any] | None = None, n_features: 
 
 
 def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
+    if model.encoding is not None and not model.encoding.is_plain:
+        raise ModelFileError(
+            "LIBLINEAR's format cannot hold a table's levels and gaps; save the model as JSON"
+        )
     check_exportable(model.loss, model.classes, model.n_features)
     labels, rows = _in_file_order(model)
     has_bias = bool(model.settings.get("fit_intercept") or rows[-1].any())

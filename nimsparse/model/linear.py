@@ -2,23 +2,27 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from nimsparse._utils.arrays import Floats, Mask
-from nimsparse._utils.checks import require_choice
+from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
+from nimsparse.data.tables import may_be_table
 from nimsparse.data.validation import checked_matrix
 from nimsparse.errors import DataError, ModelFileError, OptionError, option, warn
 from nimsparse.model import json_format, liblinear
-from nimsparse.model.covariance import Covariance
+from nimsparse.model.covariance import Covariance, require_level, wald_intervals
 from nimsparse.model.fields import ModelFields, loss_of
 from nimsparse.native.machine import require_memory
 from nimsparse.objective.losses.base import LogLinkLoss
+
+if TYPE_CHECKING:
+    from nimsparse.model.summary import Summary
 
 # Prediction spreads weights over all columns up to this many numbers (32 MB); beyond, it searches `columns`.
 DENSE_TABLE_LIMIT = 1 << 22
@@ -59,6 +63,8 @@ class Model(ModelFields):
         Positions in `classes`, the winner of a tie first; None is their own order. Set by LIBLINEAR files.
     index_base_assumed : bool
         Nothing told the model its `index_base`, so a file's features may be matched to the wrong weights.
+    encoding : Encoding or None
+        How the features come from a table's columns, if the model was fitted to one.
 
     Examples
     --------
@@ -79,7 +85,13 @@ class Model(ModelFields):
     @property
     def features(self) -> Features:
         """The width, the columns in use, and the index base if it is known."""
-        return Features(self.n_features, self.columns, None if self.index_base_assumed else self.index_base)
+        base = None if self.index_base_assumed else self.index_base
+        return Features(self.n_features, self.columns, base, self.encoding)
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """In the order of `coef`, such as 'age' and 'job=cook'; None unless the model was fitted to a table."""
+        return None if self.encoding is None else list(self.encoding.feature_names)
 
     @property
     def has_probabilities(self) -> bool:
@@ -153,15 +165,50 @@ class Model(ModelFields):
         error = self._kept_covariance().intercept_error
         return wald_intervals(self.intercept, 0.0 if error is None else error, level)
 
+    def summary(self, level: float = 0.95, top: int | None = None) -> "Summary":
+        """The weights by name; with standard errors also z, p, intervals, the deviance and the AIC.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that an interval covers the true value.
+        top : int, optional
+            Keep only so many of the largest weights, for each class.
+
+        Returns
+        -------
+        Summary
+            Print it, show it in a notebook, or loop over its rows.
+
+        Examples
+        --------
+        >>> import pandas, nimsparse
+        >>> frame = pandas.DataFrame({"job": ["cook", "cook", "judge"], "pay": [1, 2, 4]})
+        >>> print(nimsparse.fit(frame, "pay", loss="squared", l2=0).summary())  # doctest: +ELLIPSIS
+        Problem    squared loss, no penalty
+        ...
+        feature     weight
+        intercept  1.50000
+        job=judge  2.50000
+        """
+        from nimsparse.model.summary import Summary
+
+        require_level(level)
+        if top is not None:
+            require_number("top", top, 1, whole=True)
+        return Summary(self, level, top)
+
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """The margins X w + b + offset.
 
         Parameters
         ----------
-        X : array-like or sparse matrix
+        X : array-like, sparse matrix, data frame or TableFile
             A sparse X may be narrower or wider than the training data; a dense one must be as wide.
+            A table's columns are found by name, if the model was fitted to one.
         offset : array-like, optional
-            One number, one for each row, or one for each margin.
+            One number, one for each row, or one for each margin. By default, for a table, what the columns
+            give that gave the offset and the exposure in training.
 
         Returns
         -------
@@ -174,6 +221,10 @@ class Model(ModelFields):
         >>> (model.decision_function([[0], [3]]) > 0).tolist()
         [False, True]
         """
+        if table := self._table_rows(X, offsets=offset is None):
+            X, own_offset, encoder = table
+            offset = own_offset if offset is None else offset
+            encoder.warn()
         self._warn_of_mismatches(X, offset)
         X = checked_matrix(X)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -313,8 +364,8 @@ class Model(ModelFields):
 
         Parameters
         ----------
-        X : array-like or sparse matrix
-            Rows of any width.
+        X : array-like, sparse matrix or table
+            Rows of any width. Of a table, the values are counted whose level training never saw.
 
         Returns
         -------
@@ -327,6 +378,8 @@ class Model(ModelFields):
         >>> model.count_unseen([[1, 5]])
         1
         """
+        if table := self._table_rows(X, offsets=False):
+            return int(table[2].unseen.total())
         X = sparse.csr_array(checked_matrix(X))
         return int(np.count_nonzero(X.data[self._slots(X.indices) == self.weights.shape[-1]]))
 
@@ -350,6 +403,13 @@ class Model(ModelFields):
         if not (np.isfinite(self.weights).all() and np.isfinite(self.intercept).all()):
             raise ModelFileError("a model with NaN or infinite weights cannot be saved")
         WRITERS[format](self, path)
+
+    def _table_rows(self, X: Any, offsets: bool) -> Any:
+        if self.encoding is None or not may_be_table(X):
+            return None
+        from nimsparse.model.table_rows import table_rows
+
+        return table_rows(self.encoding, X, offsets)
 
     def _warn_of_mismatches(self, X: Any, offset: ArrayLike | None) -> None:
         if offset is None and self.settings.get("offset"):
@@ -409,19 +469,6 @@ class Model(ModelFields):
         slots = np.searchsorted(self.columns, indices)
         slots[self.columns.take(slots, mode="clip") != indices] = m
         return slots
-
-
-def wald_intervals(estimates: ArrayLike, errors: ArrayLike, level: float) -> Floats:
-    """Normal intervals that cover with probability `level`; a last axis holds the two ends.
-
-    An infinite error, that of a weight with no finite optimum, gives (-inf, inf).
-    """
-    from statistics import NormalDist
-
-    if not 0 < level < 1:
-        raise OptionError(f"{option('level')} must lie between 0 and 1, such as 0.95; got {level!r}")
-    half_width = -NormalDist().inv_cdf((1 - level) / 2) * np.asarray(errors, dtype=np.float64)
-    return np.stack([np.asarray(estimates) - half_width, np.asarray(estimates) + half_width], axis=-1)
 
 
 def usable_offsets(offset: Floats, loss: str) -> Mask:

@@ -4,17 +4,22 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.data.libsvm.reader import OnBytes, iter_libsvm
+from nimsparse.data.libsvm.reader import OnBytes, iter_libsvm, source_list
 from nimsparse.data.libsvm.row_numbers import RowNumbers
 from nimsparse.data.libsvm.text_source import Source
-from nimsparse.errors import warn
+from nimsparse.data.tables import may_be_table
+from nimsparse.data.tables.detection import is_table
+from nimsparse.errors import OptionError, option, warn
 from nimsparse.model.linear import Model, usable_offsets
 from nimsparse.model.metrics import RunningMetrics
+
+if TYPE_CHECKING:
+    from nimsparse.data.tables.table_file import TableFile
 
 # A few thousand rows: enough to hide the cost of a block, and small beside the interpreter's own memory.
 BLOCK_BYTES = 1 << 22
@@ -22,28 +27,40 @@ BLOCK_BYTES = 1 << 22
 MARGINS_AT_ONCE = 1 << 17
 
 
+def _needs_table(model: Model, path: Any) -> bool:
+    """A model of plain numbers reads either kind of file."""
+    encoding = model.encoding
+    return encoding is not None and (not encoding.is_plain or is_table(source_list(path, None)[0]))
+
+
 def score_file(
     model: Model,
-    path: Source | Sequence[Source],
+    path: "Source | Sequence[Source] | TableFile",
     *,
     offset: str | os.PathLike[str] | None = None,
     on_margins: Callable[[Floats], object] | None = None,
+    keep: Sequence[str] = (),
+    on_kept: Callable[[list[list[str]]], object] | None = None,
     block_bytes: int | None = None,
     n_threads: int | None = None,
     reading: OnBytes | None = None,
 ) -> dict[str, Any]:
-    """Measure a model on LIBSVM files of any size, in constant memory.
+    """Measure a model on LIBSVM files or tables of any size, in constant memory.
 
     Parameters
     ----------
     model : Model
         The files' indices are taken to count from its `index_base`.
-    path : str, path-like, file object, or a list of them
-        As for `read_libsvm`.
+    path : str, path-like, file object, a list of them, or TableFile
+        As for `read_libsvm`. For a model that was fitted to a table, CSV or Parquet.
     offset : str or path-like, optional
         A file with one offset for each row.
     on_margins : callable, optional
         Given the margins of each block of rows in turn, to make predictions from.
+    keep : list of str, optional
+        Columns of a table to hand to `on_kept`.
+    on_kept : callable, optional
+        Given, before each block's margins, a list of its cells' texts for each of those columns.
     block_bytes : int, optional
         How much text to read at a time; by default 4 MiB.
     n_threads : int, optional
@@ -57,7 +74,8 @@ def score_file(
         'rows', and 'unseen_values' as `Model.count_unseen` counts them. For a classifier 'unknown_labels',
         'accuracy', 'correct' and 'log_loss'; a label that the model lacks counts as wrong, and is left out of
         the log loss. For regression 'mean_squared_error', 'mean_absolute_error', 'r_squared' and
-        'mean_deviance'. A metric that is not defined for the loss or the rows is left out.
+        'mean_deviance'. A metric that is not defined for the loss or the rows is left out. A table also has
+        'rows_with_target', the rows that the metrics are about.
 
     Examples
     --------
@@ -66,16 +84,28 @@ def score_file(
     >>> nimsparse.score_file(nimsparse.fit_file("rows.svm"), "rows.svm")["accuracy"]
     1.0
     """
+    offsets = None if offset is None else RowNumbers("offset", offset, 0)
+    step = max(1, MARGINS_AT_ONCE // np.size(model.intercept))
+    if may_be_table(path) or _needs_table(model, path):
+        from nimsparse.data.tables.table_file import TableFile
+        from nimsparse.model.score_table import score_table
+
+        table = path if isinstance(path, TableFile) else TableFile(path)
+        table.progress = reading or table.progress
+        keep = [keep] if isinstance(keep, str) else keep
+        return score_table(model, table, offsets, on_margins, keep, on_kept, step, block_bytes, n_threads)
+    if keep:
+        raise OptionError(
+            f"{option('keep')} needs a table with named columns, and a model that was fitted to one"
+        )
     # Blocks keep the file's own indices; moving the model to them is cheaper than moving each block.
     base = model.index_base
     model = replace(
         model, columns=model.used_columns + base, n_features=model.n_features + base, index_base=0
     )
     metrics, unseen_values, index_too_low = RunningMetrics(model), 0, False
-    offsets = None if offset is None else RowNumbers("offset", offset, 0)
-    step = max(1, MARGINS_AT_ONCE // np.size(model.intercept))
     for X, y in iter_libsvm(
-        path, block_bytes=block_bytes or BLOCK_BYTES, n_threads=n_threads, progress=reading
+        cast("Source", path), block_bytes=block_bytes or BLOCK_BYTES, n_threads=n_threads, progress=reading
     ):
         if unseen := model.count_unseen(X):
             unseen_values += unseen

@@ -6,8 +6,9 @@ from copy import copy
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
-from nimsparse._utils.arrays import Floats, Integers, Mask
+from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
 from nimsparse.data.blocks import Block, ExtendedBlock
 from nimsparse.data.kernels import outputs
 from nimsparse.data.sources import total
@@ -169,6 +170,23 @@ class RowTerms(ABC):
         }
         return basis.T @ np.block([[grams[max(k, m), min(k, m)] for m in classes] for k in classes]) @ basis
 
+    def group_gradients(self, codes: AnyArray, groups: range) -> tuple[Floats, Floats]:
+        """The gradient and the weight of each of these groups; `codes` has the group of every row of the source."""
+        block = self.block
+        places = codes[block.first_row : block.first_row + block.n_rows].astype(np.int64) - groups.start
+        rows = np.flatnonzero((places >= 0) & (places < len(groups)))
+        parts = []
+        for factors in self.slopes[:, rows] * self.row_weights[rows]:
+            members = sparse.csr_array((factors, (places[rows], rows)), (len(groups), block.n_rows))
+            sums = members @ block.X
+            parts.append(
+                np.c_[sums if block.is_dense else sums.toarray(), members.sum(axis=1)][:, : self.size]
+            )
+        return np.hstack(parts), np.bincount(places[rows], self.row_weights[rows], len(groups))
+
+    def log_likelihood(self, dispersion: float) -> float:
+        return -float(self.row_weights @ self.loss_value)
+
     def stepped_dual(
         self, step: Floats, scale: float, sized: bool, faded: float
     ) -> tuple[float, Floats, Floats]:
@@ -236,6 +254,11 @@ class ScalarTerms(RowTerms):
         margins = self.margins[0]
         information = self.loss.kernel.evaluate(self.loss.inverse_link(margins), margins)[2]
         return float(self.row_weights @ (self.slopes[0] ** 2 / information))
+
+    def log_likelihood(self, dispersion: float) -> float:
+        present = self.row_weights > 0
+        saturated = self.loss.saturated_log_likelihood(self.block.y[present], dispersion)
+        return float(self.row_weights[present] @ (saturated - self.loss_value[present] / dispersion))
 
     def can_escape(self) -> Mask:
         return self.loss.is_monotone(self.block.y)[None]

@@ -13,9 +13,10 @@ from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import MemoryRows
 from nimsparse.errors import DataError
-from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.arrays import prepare
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
 from nimsparse.fitting.options import FitOptions, PathKeywords, with_fit_options
+from nimsparse.fitting.prepared import Prepared
 from nimsparse.model.linear import Model
 from nimsparse.model.metrics import SCORES, held_out_scores, score_for
 from nimsparse.selection import plot
@@ -144,7 +145,7 @@ class CrossValidation:
         axes : pair of matplotlib.axes.Axes, optional
             Where to draw the two; by default in a new figure.
         feature_names : sequence of str, optional
-            A name for each feature, for the legend.
+            A name for each feature, for the legend; by default those from the table.
 
         Returns
         -------
@@ -173,6 +174,18 @@ def _rows_for_folds(rows: MemoryRows, fit_problem: FitProblem, coding: Coding | 
     values, totals = labels.tally_classes(rows)
     factors = labels.class_factors(fit_problem.options.class_weight, labels.decode(values, coding), totals)
     return labels.recode(values, np.cumsum(totals * factors > 0, dtype=np.float64) - 1, factors, rows.block)
+
+
+def _splits(folds: Any, data: Prepared, counted: Mask, strata: Floats | None) -> list[Split]:
+    """Among the fit's rows. The caller's folds are about all of a table's, of which some may have been skipped."""
+    if data.kept is None or data.folds is not None or isinstance(folds, numbers.Integral):
+        return make_splits(
+            folds if data.folds is None else data.folds.tolist(), counted, strata, data.options.seed
+        )
+    among_given = np.zeros(data.n_given, bool)
+    among_given[data.kept] = counted
+    splits = make_splits(folds, among_given, None, data.options.seed)
+    return [(data.kept.searchsorted(train), data.kept.searchsorted(test)) for train, test in splits]
 
 
 def _require_every_class(fit_problem: FitProblem, block: Block, splits: list[Split]) -> None:
@@ -232,9 +245,9 @@ def cross_validate(
     ----------
     X, y, sample_weight, offset : array-like
         As for `fit`.
-    folds : int or iterable, default 5
-        How many to draw by `seed`, stratified by class. Or a fold label for each row, or (train, test) pairs
-        of row positions such as a scikit-learn splitter's ``split`` gives.
+    folds : int, str or iterable, default 5
+        How many to draw by `seed`, stratified by class. Or a fold label for each row, or the table's column
+        of those, or (train, test) pairs of row positions such as a scikit-learn splitter's ``split`` gives.
     score : {'log_loss', 'accuracy', 'auc', 'squared_error', 'deviance'}, optional
         By default the loss's `default_score`. Rows count by their sample and class weights.
     rule : {'best', '1se'}, default 'best'
@@ -266,13 +279,15 @@ def cross_validate(
     settings = path_options(options)
     grid, scorer = Grid(penalties, l1_ratio, min_ratio), score_for(score, settings.loss)
     with threads(settings.n_threads):
-        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
+        column = folds if isinstance(folds, str) else None
+        data = prepare(X, y, settings, sample_weight, offset, grid.is_penalised, column)
+        rows, coding = data.rows, data.coding
         if rows.features.width == 0:
             raise DataError("X has no features, so there is no penalty to choose")
-        fit_problem = PathProblem(rows, settings, coding)
+        fit_problem = PathProblem(rows, data.options, coding)
         block = _rows_for_folds(rows, fit_problem, coding)
         weights = block.row_weights(1.0)
-        splits = make_splits(folds, weights > 0, None if coding is None else block.y, settings.seed)
+        splits = _splits(folds, data, weights > 0, None if coding is None else block.y)
         _require_every_class(fit_problem, block, splits)
         values, start = grid.lay_out(fit_problem, rows, coding)
         converged, trouble = np.ones(len(values), bool), None
@@ -287,7 +302,7 @@ def cross_validate(
                 yield model
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
-            fold_options = replace(settings, class_weight=None, covariance=False)
+            fold_options = replace(data.options, class_weight=None, covariance=False, clusters=None)
             fold = None if moments is None else _by_subtraction(moments, rows, train, fold_options)
             fold = fold or PathProblem(MemoryRows(block.take(train), rows.features), fold_options)
             models = (_on_columns(model, rows.features.columns) for model in fits(fold, None, index + 1))
@@ -300,4 +315,6 @@ def cross_validate(
         scores = np.array([fold_scores(index, *split) for index, split in enumerate(splits)])
     warn_once(trouble, values, converged)
     held_out_weights = np.array([weights[test].sum() for _, test in splits])
+    if data.kept is not None:
+        splits = [(data.kept[train], data.kept[test]) for train, test in splits]
     return CrossValidation(path, scorer.name, rule, splits, scores, held_out_weights, converged)

@@ -52,6 +52,10 @@ class Grid:
         if self.min_ratio is not None:
             require_number("min_ratio", self.min_ratio, 0, 1, above=True)
 
+    @property
+    def is_penalised(self) -> bool:
+        return isinstance(self.penalties, numbers.Number) or bool(_listed(self.penalties)[0])
+
     def lay_out(
         self, fit_problem: FitProblem, rows: RowSource, coding: Coding | None
     ) -> tuple[Floats, Model | None]:
@@ -103,7 +107,7 @@ def _measured(fit_problem: FitProblem, vectors: Floats | None) -> _NullModel:
     """Find where a path starts from the gradient at these solver vectors, or with None at the cold start."""
     points, threshold, l2_start = [], 0.0, 0.0
     for index, problem in enumerate(fit_problem.problems(1.0, 0.0)):
-        penalty = problem.penalty
+        penalty, l2_factors = problem.penalty, fit_problem.column_map.penalty(0.0, 1.0, problem.n_outputs).l2
         w = problem.cold_start() if vectors is None else vectors[index : index + problem.n_outputs].ravel()
         points.append(w)
         with np.errstate(all="ignore"):
@@ -112,7 +116,7 @@ def _measured(fit_problem: FitProblem, vectors: Floats | None) -> _NullModel:
                 problem.require_finite_rows()
                 raise DataError(TOO_LARGE)
             movable = penalty.movable(w, measured.gradient)
-            slopes, factors = measured.gradient[movable], penalty.l1[movable]
+            slopes, factors = measured.gradient[movable], l2_factors[movable]
             threshold = max(threshold, penalty.zeroing_strength(w, measured.gradient))
             if measured.loss_value > 0:
                 # By convexity, weights gain at most sum_j slope_j^2 / (2 l2_j).

@@ -8,7 +8,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.errors import ConvergenceWarning, OptionError, option, warn
-from nimsparse.fitting.arrays import memory_rows
+from nimsparse.fitting.arrays import prepare
 from nimsparse.fitting.fit_problem import FitProblem, threads
 from nimsparse.fitting.options import FitOptions, PathKeywords, split_strength, with_fit_options
 from nimsparse.fitting.standard_errors import require_covariance, with_covariance
@@ -88,7 +88,7 @@ class PenaltyPath:
         axes : matplotlib.axes.Axes, optional
             Where to draw; by default in a new figure.
         feature_names : sequence of str, optional
-            A name for each feature, for the legend.
+            A name for each feature, for the legend; by default those from the table.
 
         Returns
         -------
@@ -184,9 +184,9 @@ def fit_path(
     """
     grid, settings = Grid(penalties, l1_ratio, min_ratio), path_options(options)
     with threads(settings.n_threads):
-        rows, coding = memory_rows(X, y, settings.loss, sample_weight, offset, settings.index_base)
-        fit_problem = PathProblem(rows, settings, coding)
-        values, start = grid.lay_out(fit_problem, rows, coding)
+        data = prepare(X, y, settings, sample_weight, offset, grid.is_penalised)
+        fit_problem = PathProblem(data.rows, data.options, data.coding)
+        values, start = grid.lay_out(fit_problem, data.rows, data.coding)
         path = PenaltyPath(values, l1_ratio, list(fit_problem.solve_along(grid, values, start)))
     warn_once(fit_problem.trouble, values, path.converged)
     return path

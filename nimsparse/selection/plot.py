@@ -89,6 +89,7 @@ def draw_weights(
         raise OptionError(
             f"{option('feature_names')} has {len(feature_names)} names for {path[0].n_features} features"
         )
+    feature_names = path[0].feature_names if feature_names is None else feature_names
     panel = new_axes(1)[0] if panel is None else panel
     positions, weights = _largest_weights(path, step)
     marker = "o" if len(penalties) == 1 else None

@@ -1,13 +1,16 @@
-"""`fit_file`: from LIBSVM files to a model, in memory if they fit and streamed from disk if not."""
+"""`fit_file`: from LIBSVM files or tables to a model, in memory if they fit and streamed from disk if not."""
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 
 from nimsparse.data import _pages
 from nimsparse.data.libsvm.reader import OnBytes, declared_base, declared_width, source_list
 from nimsparse.data.libsvm.row_numbers import is_path
-from nimsparse.data.libsvm.text_source import Source
+from nimsparse.data.libsvm.text_source import Source, stored_size
+from nimsparse.data.tables import may_be_table
+from nimsparse.data.tables.detection import is_table
+from nimsparse.errors import DataError
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.fitting.options import FitKeywords, FitOptions, with_fit_options
 from nimsparse.model.linear import Model
@@ -15,11 +18,31 @@ from nimsparse.streaming.direct_fit import rows_in_memory
 from nimsparse.streaming.limit import Limit, parse_size
 from nimsparse.streaming.request import DataFacts, Request
 
+if TYPE_CHECKING:
+    from nimsparse.data.tables.table_file import TableFile
+
+
+def _fit_libsvm(request: Request) -> Model:
+    try:
+        if (rows := rows_in_memory(request)) is not None:
+            return request.fit(rows, rows.block.y)
+        from nimsparse.streaming.stored_fit import StoredFit
+
+        return StoredFit(request).run()
+    except DataError:
+        if stored_size(request.sources[0]) is None or not is_table(request.sources[0]):
+            raise
+    from nimsparse.data.tables.table_file import TableFile
+    from nimsparse.fitting.tables.roles import no_target_error
+
+    raise no_target_error(next(TableFile(request.sources).parts()))
+
 
 @with_fit_options
 def fit_file(
-    path: Source | Sequence[Source],
+    path: "Source | Sequence[Source] | TableFile",
     *,
+    target: str | None = None,
     memory_limit: int | str | None = None,
     cache: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -31,12 +54,14 @@ def fit_file(
     on_read: Callable[[DataFacts], object] | None = None,
     **options: Unpack[FitKeywords],
 ) -> Model:
-    """Fit LIBSVM files as `fit` would fit `read_libsvm`'s arrays, whether or not they fit in memory.
+    """Fit LIBSVM files or a table as `fit` would fit their rows, whether or not they fit in memory.
 
     Parameters
     ----------
-    path : path, binary file object, or list of these
+    path : path, binary file object, list of these, or TableFile
         As for `read_libsvm`: one source, several or a folder, compressed or not.
+    target : str, optional
+        The column to predict. With it the files are read as CSV or Parquet.
     memory_limit : int or str, optional
         A bound on the whole process's peak resident memory, in bytes or as '400MB' or '2GiB'. By default
         the memory that is available, container limits included.
@@ -49,9 +74,9 @@ def fit_file(
     n_features : int, optional
         As for `read_libsvm`.
     sample_weight : array-like of shape (n_rows,) or path, optional
-        As for `fit`, or a file with one number for each row.
+        As for `fit`, or a file with one number for each row. For a table, a string is a column's name.
     offset : array-like of shape (n_rows,) or path, optional
-        As for `fit`, or a file with one number for each row.
+        As for `fit`, or a file with one number for each row. For a table, a string is a column's name.
     reading : callable, optional
         Given the bytes read and their total (or None) while the files are parsed.
     on_read : callable, optional
@@ -77,14 +102,23 @@ def fit_file(
     (True, [1.0])
     """
     checked = FitOptions.from_keywords(options)
-    sources, base = source_list(path, checked.n_threads), declared_base(zero_based, checked.index_base)
-    n_features = declared_width(n_features)
+    base, n_features = declared_base(zero_based, checked.index_base), declared_width(n_features)
     asked = None if memory_limit is None else parse_size(memory_limit)
     per_row = {"sample_weight": sample_weight, "offset": offset}
     per_row = {name: given for name, given in per_row.items() if given is not None}
-    for given in per_row.values():
-        if is_path(given) and given != "-":
-            os.stat(given)  # a missing file is reported before the long read
+    table = None
+    if target is not None or may_be_table(path):
+        from nimsparse.streaming import table_fit
+
+        table, per_row = table_fit.checked_table(path, reading, per_row, zero_based, n_features)
+        sources = table.sources
+    else:
+        sources = source_list(cast("Source", path), checked.n_threads)
+        checked.require_no_table()
+        checked.require_no_exposure()
+        for given in per_row.values():
+            if is_path(given) and given != "-":
+                os.stat(given)  # a missing file is reported before the long read
     with threads(checked.n_threads):
         limit, saver = Limit(asked), None
         # The rest is imported only when needed, to keep the start of a small fit short.
@@ -93,14 +127,8 @@ def fit_file(
 
             saver = Checkpoint(checkpoint)
         request = Request(sources, base, n_features, per_row, checked, limit, cache, saver, reading, on_read)
-        rows = rows_in_memory(request)
-        if rows is not None:
-            model = request.fit(rows, rows.block.y)
-        else:
-            from nimsparse.streaming.stored_fit import StoredFit
-
-            model = StoredFit(request).run()
-    del rows, request
+        model = _fit_libsvm(request) if table is None else table_fit.TableFit(request, table, target).run()
+    del request
     if asked is not None:
         _pages.release_heap()  # saving the model reuses the solver's memory
     if saver is not None:

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import AnyArray
 from nimsparse.data.blocks import Block
 from nimsparse.data.libsvm.reader import OnBytes
 from nimsparse.data.sources import RowSource
 from nimsparse.fitting.arrays import fit_rows
+from nimsparse.fitting.fit_problem import Coding
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
 from nimsparse.streaming.limit import Limit
@@ -46,7 +47,7 @@ class DataFacts:
     n_rows: int
     n_features: int
     n_entries: int
-    labels: Floats
+    labels: AnyArray
     streamed: bool = False
     cache_reused: bool = False
     resumed: bool = False
@@ -75,11 +76,13 @@ class Request:
             self.options, self.checkpoint is not None, n_rows, n_columns, n_entries, n_classes, example
         )
 
-    def fit(self, rows: RowSource, labels: Floats, cache_reused: bool = False) -> Model:
+    def fit(
+        self, rows: RowSource, labels: AnyArray, cache_reused: bool = False, coding: Coding | None = None
+    ) -> Model:
         checkpoint, options = self.checkpoint, self.options
         latest = None if checkpoint is None else checkpoint.latest
         if self.on_read is not None:
             sizes = rows.n_rows, rows.features.width, rows.n_entries
             self.on_read(DataFacts(*sizes, labels, not rows.in_memory, cache_reused, latest is not None))
         options = options if latest is None else replace(options, warm_start=latest)
-        return fit_rows(rows, options, checkpoint=None if checkpoint is None else checkpoint.save)
+        return fit_rows(rows, options, coding, checkpoint=None if checkpoint is None else checkpoint.save)

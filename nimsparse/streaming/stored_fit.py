@@ -141,24 +141,31 @@ class StoredFit:
         return model
 
     def _source(self, stored: StoredRows, scratch: Scratch) -> RowSource:
-        request, room = self.request, self.limit.room
-        sizes = stored.n_rows, stored.n_columns, stored.n_entries, len(stored.classes)
-        memory = request.memory(*sizes, stored.sample())
-        if not self._fits(memory):
-            raise refusal(self.limit, memory, self._parsing_bytes(memory))
-        writers = {name: scratch.new_array(name) for name in request.per_row}
-        for numbers in in_step(request.per_row, np.diff(stored.row_bounds).tolist()):
+        per_row = self.request.per_row
+        writers = {name: scratch.new_array(name) for name in per_row}
+        for numbers in in_step(per_row, np.diff(stored.row_bounds).tolist()):
             for name, writer in writers.items():
                 writer.append(numbers[name])
         for name, writer in writers.items():
             stored.arrays[name] = writer.finish(np.float64, stored.row_bounds)
-        budget = memory.in_memory_budget(room) if max(stored.n_entries, stored.n_rows) < MAX_NARROW else None
-        rows: RowSource
-        if budget is not None:
-            rows = MemoryRows(stored.block(stored.windows(0, stored.n_segments)), stored.features)
-        else:
-            allotment = memory.allot(room, stored)
-            rows = DiskRows(stored, allotment.cuts, StatePool(allotment.state_bytes, scratch))
-            budget = allotment.solver_bytes
-        rows.memory_budget = budget
-        return rows
+        return rows_within(
+            self.request, stored, scratch, self._reading_bytes + min_parsing_bytes(stored.n_columns)
+        )
+
+
+def rows_within(request: Request, stored: StoredRows, scratch: Scratch, parsing_bytes: int) -> RowSource:
+    """Stored rows, mapped whole if they fit under the limit and streamed if not."""
+    room, sizes = request.limit.room, (stored.n_rows, stored.n_columns, stored.n_entries, len(stored.classes))
+    memory = request.memory(*sizes, stored.sample())
+    if max(memory.min_bytes(), parsing_bytes) > room:
+        raise refusal(request.limit, memory, parsing_bytes)
+    budget = memory.in_memory_budget(room) if max(stored.n_entries, stored.n_rows) < MAX_NARROW else None
+    rows: RowSource
+    if budget is not None:
+        rows = MemoryRows(stored.block(stored.windows(0, stored.n_segments)), stored.features)
+    else:
+        allotment = memory.allot(room, stored)
+        rows = DiskRows(stored, allotment.cuts, StatePool(allotment.state_bytes, scratch))
+        budget = allotment.solver_bytes
+    rows.memory_budget = budget
+    return rows

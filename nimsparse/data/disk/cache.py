@@ -51,9 +51,9 @@ class Scratch:
         self._files = files
         self.folder = os.fspath(folder) if folder and os.access(folder, os.W_OK) else temporary_folder()
 
-    def new_file(self) -> IO[bytes]:
+    def new_file(self, buffering: int = 0) -> IO[bytes]:
         with named_errors(self.folder):
-            return self._files.enter_context(tempfile.TemporaryFile(buffering=0, dir=self.folder))
+            return self._files.enter_context(tempfile.TemporaryFile(buffering=buffering, dir=self.folder))
 
     def new_array(self, name: str) -> ArrayWriter:
         return ArrayWriter(self.new_file(), f"the temporary file of {name} in {self.folder}")

@@ -35,11 +35,12 @@ class RowWriter:
         self._label_scatter = 0.0
         self._all_ones = True
 
-    def add(self, X: Any, y: Floats) -> None:
-        """Takes one of `Reader.blocks`."""
+    def add(self, X: Any, y: Floats) -> list[slice]:
+        """Takes one of `Reader.blocks`. Returns its rows in each segment."""
         work = X.indptr + ENTRIES_PER_ROW * np.arange(len(y) + 1)
         goals = np.linspace(0, work[-1], 1 - (-work[-1] // SEGMENT_ENTRIES))
-        for start, stop in pairwise(distinct(np.searchsorted(work, goals)).tolist()):
+        segments = list(pairwise(distinct(np.searchsorted(work, goals)).tolist()))
+        for start, stop in segments:
             entries = slice(X.indptr[start], X.indptr[stop])
             self._add_indices(X.indptr[start : stop + 1], X.indices[entries], X.shape[1])
             self._add_values(X.data[entries])
@@ -47,6 +48,7 @@ class RowWriter:
             self._bases.append(X.index_base)
             self._rows.append(self._rows[-1] + stop - start)
             self._entries.append(self._entries[-1] + int(entries.stop - entries.start))
+        return [slice(*segment) for segment in segments]
 
     def _add_indices(self, indptr: AnyArray, indices: AnyArray, width: int) -> None:
         ends = indptr[1:].astype(np.int64) + (self._entries[-1] - int(indptr[0]))

@@ -35,14 +35,17 @@ _WIDE_ENCODINGS = {
     "utf-16-le": rb"\xff\xfe|[\t-~]\0[^\0]\0",
     "utf-16-be": rb"\xfe\xff|\0[\t-~]\0[^\0]",
 }
+PARQUET, WORKBOOK = "a Parquet table", "an Excel workbook or another spreadsheet"
 _OTHER_FORMATS = {
-    "a zip archive or a spreadsheet": rb"PK\x03\x04",
+    WORKBOOK: rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(?:\[Content_Types]|docProps/|xl/|_rels/|mimetype)",
+    "a zip archive": rb"PK\x03\x04",
     "a tar archive": rb"[^\n]{257}ustar(?:\x0000|  \0)",
     "a 7z archive": rb"7z\xbc\xaf",
     "Zstandard data": rb"\x28\xb5\x2f\xfd",
     "LZ4 data": rb"\x04\x22\x4d\x18",
     "a NumPy array": rb"\x93NUMPY",
-    "a Parquet table": rb"PAR1",
+    "an Arrow or Feather file": rb"ARROW1\0|FEA1\0",
+    PARQUET: rb"PAR1(?:\x15|.{0,40}[\0-\x08])",
 }
 
 
@@ -195,21 +198,25 @@ def _visible_files(folder: str) -> Iterator[str]:
 class TextSource:
     """The text in `file`, or in its next `limit` bytes, which are then taken as they stand."""
 
-    def __init__(self, file: Any, name: str, limit: int | None = None) -> None:
-        self.name = name
+    def __init__(self, file: Any, name: str, limit: int | None = None, any_format: bool = False) -> None:
+        """With `any_format`, data that is no text is named in `other_format` and not refused."""
+        self.name, self._any_format = name, any_format
+        self.other_format: str | None = None
         self.bytes_taken = 0
         self._file = file
         self.limit = limit
         stream = _Stream(self._read_some)
+        self.is_plain = is_plain(stream.head)
         self.fill = (self._decoded(stream) if limit is None else stream).fill
 
     def _decoded(self, stream: _Stream) -> _Stream:
         for _ in range(MAX_LAYERS):
             if compression := _recognise(stream.head, _COMPRESSIONS):
                 stream = _stream_of(_decompress(stream, compression, self.name))
-        if other := _recognise(stream.head, _OTHER_FORMATS):
+        self.other_format = _recognise(stream.head, _OTHER_FORMATS)
+        if self.other_format and not self._any_format:
             raise DataError(
-                f"{self.name}: this is {other}, not LIBSVM text; unpack or convert it first "
+                f"{self.name}: this is {self.other_format}, not LIBSVM text; unpack or convert it first "
                 "(gzip, bzip2 and xz are read directly)"
             )
         encoding = _recognise(stream.head, _WIDE_ENCODINGS)
@@ -246,13 +253,13 @@ class TextSource:
 
 
 @contextmanager
-def open_text(source: Source) -> Iterator[TextSource]:
+def open_text(source: Source, any_format: bool = False) -> Iterator[TextSource]:
     """Open `source`; a file object and standard input are left open afterwards."""
     name = source_name(source)
     if isinstance(source, str | bytes | os.PathLike):
         with open_input(source, buffering=0) as file:
-            yield TextSource(file, name)
+            yield TextSource(file, name, any_format=any_format)
     elif hasattr(source, "read"):
-        yield TextSource(source, name)
+        yield TextSource(source, name, any_format=any_format)
     else:
         raise TypeError(f"expected a path, '-' or a binary file object; got {type(source).__name__}")

@@ -113,6 +113,10 @@ class Loss:
         """Each row's least loss over z."""
         return np.zeros(len(y))
 
+    def saturated_log_likelihood(self, y: Floats, dispersion: float) -> Floats:
+        """Of each row at its best margin, for the AIC; NaN where the loss does not say."""
+        return np.full(len(y), 0.0 if self.has_probabilities else np.nan)
+
     def link(self, mean: float) -> float:
         """The margin that best fits targets of this mean."""
         return mean

@@ -39,9 +39,18 @@ class Squared(Loss):
     max_curvature = 1.0
     default_score = "squared_error"
 
+    def saturated_log_likelihood(self, y: Floats, dispersion: float) -> Floats:
+        return np.full(len(y), -math.log(2 * math.pi * dispersion) / 2)
+
 
 class Poisson(LogLinkLoss):
     name, kernel = "poisson", _losses.Poisson()
 
     def minimum(self, y: Floats) -> Floats:
         return y - y * np.log(np.where(y > 0, y, 1.0))
+
+    def saturated_log_likelihood(self, y: Floats, dispersion: float) -> Floats:
+        # Counts take few values, and importing SciPy's gamma function takes longer than most fits.
+        counts = np.unique(y[y != 0])
+        values = np.append(0.0, -self.minimum(counts) - [math.lgamma(count + 1) for count in counts.tolist()])
+        return values[np.searchsorted(counts, y, "right")]

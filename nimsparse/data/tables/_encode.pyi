@@ -1,0 +1,7 @@
+from typing import Any
+
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
+
+def write_rows(
+    columns: list[tuple[Any, ...]], indptr: Integers, indices: AnyArray, values: Floats
+) -> None: ...

@@ -1,0 +1,144 @@
+"""One CSV file, parsed by Arrow a block at a time."""
+
+import re
+from collections import deque
+from collections.abc import Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from nimsparse.data.tables.arrow_columns import as_numpy, dictionary_parts
+from nimsparse.data.tables.cells import GAPS, NUMERALS, NumberStyle
+from nimsparse.data.tables.chunk import Chunk, Column, Part, Tokens, quoted
+from nimsparse.data.tables.dialect import Dialect
+from nimsparse.errors import DataError, option
+
+TEXT = pa.dictionary(pa.int32(), pa.string())
+NULLS = [space + gap for gap in GAPS for space in ("", " ")]
+_RAGGED = re.compile(r"Row #(\d+): Expected (\d+) columns, got (\d+): (.*)", re.DOTALL)
+
+
+class CsvPart(Part):
+    """A block is read as text until its columns show themselves to be numerals; Arrow then converts those."""
+
+    source: str
+
+    def __init__(
+        self, source: str, dialect: Dialect, blocks: Iterator[bytes], decimal: str | None, n_threads: int
+    ) -> None:
+        """`blocks` start below the header."""
+        self.source, self.names, self.index_names = source, dialect.names, dialect.index_names
+        self.has_header, self.first_cells = dialect.has_header, dialect.first_cells
+        self._delimiter, self._blocks, self._n_threads = dialect.delimiter, blocks, n_threads
+        self._style = NumberStyle(decimal, decimal is not None, "," if dialect.delimiter == ";" else ".")
+        self._next_row = dialect.rows_skipped + 1
+        self._numeric: set[str] = set()
+        delimiter = re.escape(dialect.delimiter.encode())
+        self._spaced_quote = re.compile(rb'(?<![^%b\r\n]) *("(?:[^"]+|"")*+")' % delimiter)
+        self._blank_line = re.compile(rb"(?m)^[ \t%b]+(?=\r?$)" % delimiter)
+
+    def chunks(self, names: list[str], as_text: Collection[str]) -> Iterator[Chunk]:
+        places = {name: str(place) for place, name in enumerate(self.names)}
+        places = {name: places[name] for name in names}
+        under_way = deque[tuple[bytes, Future[Any] | None]]()
+        with ThreadPoolExecutor(self._n_threads) as pool:
+            for index, block in enumerate(map(self._with_tight_quotes, self._blocks)):
+                numeric = {places[name] for name in self._numeric if name not in as_text}
+                job = (
+                    pool.submit(self._parsed, block, [*places.values()], numeric, self._style.mark)
+                    if index
+                    else None
+                )
+                under_way.append((block, job))
+                while len(under_way) > (self._n_threads if index else 0):
+                    yield self._chunk(*under_way.popleft(), places, as_text)
+            while under_way:
+                yield self._chunk(*under_way.popleft(), places, as_text)
+
+    def _with_tight_quotes(self, block: bytes) -> bytes:
+        """Arrow takes a quote for text if a space comes before it."""
+        spaced = b'"' in block and self._delimiter != " " and f'{self._delimiter} "'.encode() in block
+        return self._spaced_quote.sub(rb"\1", block) if spaced else block
+
+    def _parsed(self, block: bytes, places: list[str], numeric: Collection[str], mark: str | None) -> Any:
+        # While the mark is open, a fraction must fail here so that its text is looked at.
+        number = pa.float64() if mark else pa.int64()
+        return csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(
+                use_threads=False, block_size=len(block) + 1, column_names=[*map(str, range(len(self.names)))]
+            ),
+            csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, ignore_empty_lines=False),
+            csv.ConvertOptions(
+                check_utf8=False,
+                column_types={place: number if place in numeric else TEXT for place in places},
+                include_columns=places,
+                null_values=NULLS,
+                decimal_point=mark or ".",
+            ),
+            memory_pool=pa.system_memory_pool(),
+        )
+
+    def _as_text(self, block: bytes, places: list[str]) -> Any:
+        try:
+            try:
+                return self._parsed(block, places, (), None)
+            except pa.ArrowInvalid:
+                return self._parsed(self._blank_line.sub(b"", block), places, (), None)
+        except pa.ArrowInvalid as error:
+            if not (ragged := _RAGGED.search(str(error))):
+                raise DataError(f"{self.source}, from row {self._next_row:,}: {error}") from None
+        row, expected, found = map(int, ragged.groups()[:3])
+        place = f"{self.source}, row {self._next_row + row - 1:,}"
+        cause = (
+            f"the row ends before the column {quoted(self.names[found])}"
+            if found < expected
+            else f"the row goes on after the last column, {quoted(self.names[-1])}"
+        )
+        raise DataError(
+            f"{place}: {cause}. It has {found:,} of {expected:,} cells: {quoted(ragged[4])}. Quote cells that"
+            f" hold {self._delimiter!r}, remove notes below the table, or give another {option('delimiter')}"
+        )
+
+    def _column(self, array: Any) -> Column:
+        if array.type != TEXT:
+            return as_numpy(array, np.float64, np.nan)
+        codes, texts = dictionary_parts(array)
+        return Tokens(codes, [text.strip() for text in texts], style=self._style)
+
+    def _chunk(
+        self, block: bytes, job: Future[Any] | None, places: dict[str, str], as_text: Collection[str]
+    ) -> Chunk:
+        # With no column to read, one is still needed to count the rows.
+        failed = job is None or isinstance(job.exception(), pa.ArrowInvalid) or not places
+        table = self._as_text(block, [*places.values()] or ["0"]) if failed or job is None else job.result()
+        columns = dict(zip(places, map(self._column, table.columns), strict=False))
+        if any(name in as_text and not isinstance(column, Tokens) for name, column in columns.items()):
+            return self._chunk(block, None, places, as_text)
+        texts = {name: column.texts for name, column in columns.items() if isinstance(column, Tokens)}
+        if self._style.mark is None:
+            self._style.settle(texts.values())
+        if failed:
+            is_numeral = NUMERALS[self._style.mark or "."]
+            self._numeric = {
+                name for name, some in texts.items() if all(text in GAPS or is_numeral(text) for text in some)
+            }
+        chunk = Chunk(columns, self.source, range(self._next_row, self._next_row + table.num_rows))
+        chunk = self._without_empty_rows(chunk, block)
+        self._next_row += table.num_rows
+        return chunk
+
+    def _without_empty_rows(self, chunk: Chunk, block: bytes) -> Chunk:
+        empty = np.ones(len(chunk), bool)
+        for name in chunk.columns:
+            empty &= chunk.gaps(name)
+            if not empty.any():
+                return chunk
+        # The columns that were not asked for, and gaps that are spelled out, may still fill such a row.
+        for array in self._as_text(block, [*map(str, range(len(self.names)))]).columns:
+            codes, texts = dictionary_parts(array)
+            empty &= np.array([not text.strip() for text in texts], bool)[codes]
+        return chunk.take(np.flatnonzero(~empty)) if empty.any() else chunk
