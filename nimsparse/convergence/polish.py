@@ -8,7 +8,7 @@ from nimsparse.subproblem.least_norm import row_space_solutions, without_null_pa
 def to_full_precision(stopping: StoppingTest, check: Check) -> Check:
     """Newton steps from a converged point under a smooth penalty, until rounding is all that is left."""
     problem, w, measurement = stopping.problem, check.w, None
-    known = stopping.stationarity.whitening if problem.loss.quadratic else None
+    known = stopping.stationarity.whitening_at(w)
     for w, measurement in exact_newton_steps(problem, check.w, known):  # noqa: B007
         pass
     return (

@@ -25,6 +25,20 @@ class StationarityTest:
         self.problem = problem
         self.whitening: Whitening | None = None
         """The last Hessian on all the weights and rows. A quadratic loss has no other."""
+        self._whitened_at: Floats | None = None
+        self._overlap_at: Floats | None = None
+
+    def whitening_at(self, w: Floats) -> Whitening | None:
+        """That Hessian, if it serves at this point."""
+        serves = self.problem.loss.quadratic or (
+            self._whitened_at is not None and np.array_equal(w, self._whitened_at)
+        )
+        return self.whitening if serves else None
+
+    def found_overlap(self, w: Floats) -> bool:
+        """Whether a well-determined Newton step from here let no row escape, so that a finite optimum exists."""
+        whitening = self.whitening_at(w) if self._overlap_at is self._whitened_at else None
+        return whitening is not None and not (whitening.ill_conditioned or whitening.null.size)
 
     def dense_whitening(self, w: Floats) -> Whitening:
         self.whitening = self.whitening or whiten(self.problem, w)
@@ -37,6 +51,7 @@ class StationarityTest:
             error, step = decrement(self.problem, w, measurement, target)
             rest = self.problem.without_escaping_rows(w, step) if error <= target else None
             if rest is None:
+                self._overlap_at = w if error <= target else None
                 return error
             # One far-out row can hold most of the curvature while its loss vanishes, and hide what the others
             # would gain. Leaving rows out lowers the optimum by no more than their own loss.
@@ -57,7 +72,8 @@ class StationarityTest:
         _residual(problem, w, gradient, hessian.diagonal())
         if penalty.smooth:
             whitening = whiten(problem, w, hessian=hessian)
-            self.whitening = whitening if problem is self.problem else self.whitening
+            if problem is self.problem:
+                self.whitening, self._whitened_at = whitening, w
             return whitening.decrement(gradient), whitening.newton_step(gradient)[0]
         quadratic = Quadratic.lightly_damped(hessian, gradient, w)
         w_newton = inner_solver(penalty).minimise(quadratic)

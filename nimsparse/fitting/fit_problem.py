@@ -37,6 +37,7 @@ from nimsparse.solvers.auto import Choice, choose
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.loop import Stop
+from nimsparse.subproblem.whitening import Whitening
 
 Coding = AnyArray | np.dtype[Any]
 
@@ -55,6 +56,8 @@ class FitProblem:
     """Rows and options, ready to be solved at one penalty or, keeping the solver's state, at several."""
 
     along_path = False
+    whitening: Whitening | None = None
+    """The Hessian at the last fit's weights, if its stopping test formed one and standard errors will need it."""
 
     def __init__(
         self, rows: RowSource, options: FitOptions, coding: Coding | None = None, probed: Block | None = None
@@ -244,6 +247,8 @@ class FitProblem:
                 separation = self._separation(index, stopping, outcome)
                 outcomes.append(outcome if outcome.trouble else self._polished(stopping, outcome))
             vectors[place] = outcomes[-1].check.w.reshape(-1, self.column_map.size)
+            if options.covariance and self.multi_class is None:
+                self.whitening = stopping.stationarity.whitening_at(outcomes[-1].check.w)
             if separation is not None:
                 self.unbounded[place] = self.column_map.moved_by(
                     separation.directions, separation.culprits | (outcome.stop is Stop.SEPARABLE)
@@ -289,6 +294,8 @@ class FitProblem:
             return complete_separation(problem)
         cut_short = outcome.trouble and (options.max_epochs is not None or options.callback is not None)
         if not can_separate(problem) or (cut_short and not options.covariance):
+            return None
+        if stopping.stationarity.found_overlap(outcome.check.w):
             return None
         key = index, len(problem.penalty.free)
         if key not in self._separations:

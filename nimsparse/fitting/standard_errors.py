@@ -67,7 +67,9 @@ def with_covariance(task: FitProblem, model: Model) -> Model:
         model = task.model(vectors, model.settings["l1"], model.settings["l2"], model.report)
     errors, matrices = [], []
     for index, problem in enumerate(task.problems(0.0, model.settings["l2"])):
-        if index == 0:
+        if task.whitening is not None and not task.whitening.null.size and not model.settings["l2"]:
+            kept = np.ones(column_map.size, bool)  # an empty column would be a null direction
+        elif index == 0:
             kept = problem.sum_at(np.zeros(problem.size), "column_moments")[0][: column_map.size] > 0
         place = slice(index, index + problem.n_outputs)
         with np.errstate(all="ignore"):
@@ -98,7 +100,7 @@ def _covariance(
     if not len(subset):
         return np.zeros((0, 0)), {}
     try:
-        whitening = whiten(problem, w, subset)
+        whitening = (task.whitening if kept.all() else None) or whiten(problem, w, subset)
     except NotDefinite:
         raise DataError(OVERFLOW) from None
     undetermined = whitening.null_directions(problem.size).reshape(-1, task.column_map.size).any(axis=0)

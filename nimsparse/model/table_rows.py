@@ -10,7 +10,7 @@ from nimsparse.data.encoding import Encoding
 from nimsparse.data.tables.cells import GAPS, NUMERALS
 from nimsparse.data.tables.chunk import Part, listed
 from nimsparse.data.tables.encoder import Encoder
-from nimsparse.data.tables.frames import Frame, Table, table_of
+from nimsparse.data.tables.inputs import Table, table_of
 from nimsparse.errors import DataError, option, warn
 
 
@@ -31,7 +31,7 @@ def _could_be_data(encoding: Encoding, cells: dict[str, str]) -> bool:
 
 def match_columns(encoding: Encoding, part: Part, names: list[str]) -> None:
     """Give a part without the model's names those of the training table, if it is as wide as that was."""
-    is_frame = isinstance(part, Frame)
+    is_frame = part.source is None
     if not part.has_header or (is_frame and not set(names) & set(part.names)):
         less_target = [name for name in encoding.layout if name != encoding.target]
         layouts = (encoding.layout, less_target, [name for name in encoding.layout if name in set(names)])

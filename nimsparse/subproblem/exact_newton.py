@@ -14,6 +14,8 @@ from nimsparse.subproblem.whitening import Whitening, whiten
 FULL_STEP_BELOW = 1e-10
 # A step of this relative decrement moves the weights by about 1e-14 of their standard errors.
 NEGLIGIBLE = 1e-28
+# Below this relative decrement the last digits keep their Hessian, while each step leaves less than that fraction.
+KEPT_HESSIAN_BELOW, KEPT_HESSIAN_GAIN = 1e-8, 1e-4
 
 
 def exact_newton_steps(
@@ -21,9 +23,10 @@ def exact_newton_steps(
 ) -> Iterator[tuple[Floats, Measurement]]:
     """Each new point with its loss, under a smooth penalty, until only rounding is left.
 
-    `whitening` is the Hessian at `w`, if the caller has it.
+    `whitening` is the Hessian at `w`, if that is a converged point and the caller has it.
     """
     penalty, measurement, last_decrement = problem.penalty, None, math.inf
+    polishing = whitening is not None
     while True:
         try:
             whitening = whitening or whiten(replace(problem, extended=False), w)
@@ -37,6 +40,9 @@ def exact_newton_steps(
         whole = problem.loss.quadratic or decrement <= FULL_STEP_BELOW * objective
         if not decrement > NEGLIGIBLE * objective or (whole and not decrement < last_decrement / 4):
             return
+        still_serves = (
+            polishing and not whitening.ill_conditioned and decrement < KEPT_HESSIAN_GAIN * last_decrement
+        )
         if whole:
             w, last_decrement = w + step, decrement
             measurement = problem.measure(w)
@@ -45,5 +51,10 @@ def exact_newton_steps(
             if not measurement.loss_value + penalty.value(w) < objective:
                 return
         yield w, measurement
-        if not (problem.loss.quadratic or (whole and decrement <= math.sqrt(NEGLIGIBLE) * objective)):
+        settled = whole and decrement <= math.sqrt(NEGLIGIBLE) * objective
+        if not (
+            problem.loss.quadratic
+            or settled
+            or (still_serves and decrement <= KEPT_HESSIAN_BELOW * objective)
+        ):
             whitening = None

@@ -70,8 +70,8 @@ def test_cv_compare_and_info(cli, table):
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
-        ("fit a.csv", 2, "'id', 'site'; say which to predict, as in --target site"),
-        ("cv a.csv", 2, "say which to predict"),
+        ("fit a.csv", 1, "'id', 'site'; say which to predict, as in --target site"),
+        ("cv a.csv", 1, "say which to predict"),
         ("fit a.csv -t rich --drop idd", 1, "no column 'idd' to --drop"),
         ("fit a.csv -t age --exposure years", 1, "no column 'years' for --exposure"),
         ("fit a.csv -t job --loss squared", 1, "row 2, column 'job'"),
@@ -88,7 +88,7 @@ def test_a_pipe_and_what_is_imported(cli, table, example):
     script = (
         "import sys; from nimsparse_cli.main import run; code = run(sys.argv[1:]); print(code, *sys.modules)"
     )
-    for line, absent in (("- -t rich --drop id", "pandas"), ("train", "pyarrow narwhals")):
+    for line, absent in (("- -t rich --drop id", "pandas narwhals"), ("train", "pyarrow narwhals")):
         command = [sys.executable, "-c", script, "fit", "-q", *line.split()]
         code, *modules = subprocess.run(
             command, input=table.to_csv(), capture_output=True, text=True

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from nimsparse.data.blocks import Block
+from nimsparse.data.encoding import Encoding, NumberColumn
 from nimsparse.data.features import Features
 from nimsparse.data.sources import MemoryRows
 from nimsparse.data.survey import Survey, renumber
@@ -39,7 +40,7 @@ def test_tables_sorting_and_merging_find_the_same_columns(table_width):
     [
         ({}, "features 2, 4 (counted from 1)"),
         ({"index_base": 0}, "features 1, 3 (counted from 0)"),
-        ({"names": ["a", "b", "c", "d"]}, "features 'b', 'd'"),
+        ({"encoding": Encoding(tuple(NumberColumn(name, 0.0) for name in "abcd"))}, "features 'b', 'd'"),
     ],
 )
 def test_messages_call_features_what_the_user_does(known, words):

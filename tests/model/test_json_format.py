@@ -124,7 +124,7 @@ def changed(**changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"version": 2}, "newer.*upgrade"),
+        ({"version": 3}, "newer.*upgrade"),
         ({"loss": "huber"}, "unknown"),
         ({"n_features": 3}, "outside"),
         ({"index_base": True}, "wrong type"),

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 import nimsparse
-from nimsparse import DataError, InputWarning, OptionError
+from nimsparse import DataError, InputWarning
 from nimsparse.data.tables import table_file
 from nimsparse.fitting.tables import tally
 from tests.tables.tables import TIGHT, assert_same, fit_text, people
@@ -116,7 +116,7 @@ def test_limits(tmp_path, monkeypatch):
 
 def test_without_a_target_the_columns_are_listed(tmp_path):
     (tmp_path / "a").write_text(CLEAN)
-    with pytest.raises(OptionError, match="'age', 'job', 'height', 'owns', 'rich'; say which"):
+    with pytest.raises(DataError, match="'age', 'job', 'height', 'owns', 'rich'; say which"):
         nimsparse.fit_file(tmp_path / "a")
 
 

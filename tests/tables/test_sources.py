@@ -156,5 +156,8 @@ def test_the_kernel_against_numpy():
     found[np.repeat(np.arange(50), np.diff(indptr)), indices[: indptr[-1]]] = values[: indptr[-1]]
     expected = np.c_[np.nan_to_num(numbers, nan=0.25), np.isnan(numbers), codes == 1, codes == 2, codes == -1]
     assert (found == expected).all() and indptr[-1] == np.count_nonzero(expected)
+    assert _encode.count_codes(codes, 3).tolist() == [np.sum(codes == code) for code in (0, 1, 2, -1)]
     with pytest.raises(ValueError, match="no room"):
-        _encode.write_rows([(numbers, 0, 1, 0.25), (codes, features)], indptr, indices[:150], values)
+        _encode.write_rows(
+            [(numbers, 0, 1, 0.25), (codes, features)], indptr, indices[: indptr[-1] - 1], values
+        )

@@ -1,7 +1,15 @@
-"""Write a chunk's columns as sparse rows."""
+"""Count a column's levels, and write a chunk's columns as sparse rows."""
+
+import numpy as np
 
 from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.stdlib cimport calloc, free
+
+from nimsparse.native._pool cimport Job, threads_for
+
+# Rows whose lengths are summed together, a column at a time, within the first cache.
+cdef enum:
+    STRETCH = 1024
 
 
 cdef struct Source:
@@ -13,50 +21,119 @@ cdef struct Source:
     double fill
 
 
+cdef inline uint32_t place_of(int32_t code, uint32_t n_texts) noexcept nogil:
+    # As an unsigned number, the gap's -1 lies beyond every text.
+    return min(<uint32_t> code, n_texts)
+
+
+def count_codes(const int32_t[::1] codes, uint32_t n_texts):
+    """The rows of each text, and last those of the gap."""
+    cdef int64_t[::1] counts = np.zeros(<int64_t> n_texts + 1, np.int64)
+    cdef int64_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            counts[place_of(codes[i], n_texts)] += 1
+    return counts.base
+
+
+cdef class Writing(Job):
+    """Runs twice: for the lengths of the rows, and once `values` is set for their entries."""
+
+    cdef Source* sources
+    cdef int64_t n_columns, n_rows
+    cdef int64_t* indptr
+    cdef int32_t* indices
+    cdef double* values
+
+    def __dealloc__(self):
+        free(self.sources)
+
+    cdef void run_thread(self, int thread) noexcept nogil:
+        cdef int64_t start = self.n_rows * thread // self.n_threads, stop = self.n_rows * (thread + 1) // self.n_threads
+        if self.values != NULL:
+            self.write(start, stop)
+            return
+        while start < stop:
+            self.measure(start, min(start + STRETCH, stop))
+            start += STRETCH
+
+    cdef void measure(self, int64_t start, int64_t stop) noexcept nogil:
+        cdef int64_t i, k, for_gap
+        cdef int64_t* lengths = self.indptr + 1
+        cdef Source source
+        for i in range(start, stop):
+            lengths[i] = 0
+        for k in range(self.n_columns):
+            source = self.sources[k]
+            for_gap = (source.fill != 0) + (source.gap_feature >= 0) - 1  # NaN differs from 0 too
+            if source.numbers == NULL:
+                for i in range(start, stop):
+                    lengths[i] += source.features[place_of(source.codes[i], source.n_texts)] >= 0
+            else:
+                for i in range(start, stop):
+                    lengths[i] += (source.numbers[i] != 0) + (source.numbers[i] != source.numbers[i]) * for_gap
+
+    cdef void write(self, int64_t start, int64_t stop) noexcept nogil:
+        """A zero is written and then overwritten, which spares a branch that no processor could predict."""
+        cdef int64_t i, k, count = self.indptr[start], end = self.indptr[stop], n_columns = self.n_columns
+        cdef const Source* source
+        cdef int32_t* indices = self.indices
+        cdef double* values = self.values
+        cdef int32_t feature
+        cdef double value
+        for i in range(start, stop):
+            for k in range(n_columns):
+                if count >= end:
+                    return
+                source = &self.sources[k]
+                if source.numbers == NULL:
+                    feature = source.features[place_of(source.codes[i], source.n_texts)]
+                    indices[count], values[count] = feature, 1
+                    count += feature >= 0
+                elif source.numbers[i] == source.numbers[i]:
+                    value = source.numbers[i]
+                    indices[count], values[count] = source.feature, value
+                    count += value != 0
+                else:
+                    indices[count], values[count] = source.feature, source.fill
+                    count += source.fill != 0
+                    if source.gap_feature >= 0 and count < end:
+                        indices[count], values[count] = source.gap_feature, 1
+                        count += 1
+
+
 def write_rows(list columns, int64_t[::1] indptr, int32_t[::1] indices, double[::1] values):
     """Fill indptr[1:] and the entries from indptr[0] on; the columns come in the order of their features.
 
     A column is (numbers, feature, gap's feature, fill), or (codes, each text's feature and last the gap's).
-    A feature of -1 is left out. The arrays need room for one entry beyond the most that the rows can have.
+    A feature of -1 is left out.
     """
-    cdef int64_t i, k, n_rows = indptr.shape[0] - 1, n_columns = len(columns), count = indptr[0], most = 0
+    cdef Writing job = Writing()
     cdef const double[::1] numbers
     cdef const int32_t[::1] codes, features
-    cdef const Source* source
-    cdef double value
-    cdef Source* sources = <Source*> calloc(n_columns + 1, sizeof(Source))
-    if sources == NULL:
+    cdef Source* source
+    cdef int64_t i
+    job.n_rows, job.n_columns = indptr.shape[0] - 1, len(columns)
+    if job.n_rows < 1:
+        return
+    job.sources, job.indptr = <Source*> calloc(job.n_columns + 1, sizeof(Source)), &indptr[0]
+    if job.sources == NULL:
         raise MemoryError
-    try:
-        for k, column in enumerate(columns if n_rows else []):
-            if len(column[0]) != n_rows:
-                raise ValueError("the columns differ in length")
-            if len(column) == 2:
-                codes, features = column
-                sources[k].codes, sources[k].features = &codes[0], &features[0]
-                sources[k].n_texts = features.shape[0] - 1
-            else:
-                numbers, sources[k].feature, sources[k].gap_feature, sources[k].fill = column
-                sources[k].numbers = &numbers[0]
-            most += 1 + (len(column) > 2 and sources[k].gap_feature >= 0)
-        if count < 0 or min(indices.shape[0], values.shape[0]) <= count + most * n_rows:
-            raise ValueError("the arrays have no room for the rows")
-        with nogil:
-            for i in range(n_rows):
-                for k in range(n_columns):
-                    source = &sources[k]
-                    if source.numbers == NULL:
-                        # As an unsigned number, the gap's -1 lies beyond every text.
-                        indices[count] = source.features[min(<uint32_t> source.codes[i], source.n_texts)]
-                        values[count] = 1
-                        count += indices[count] >= 0
-                        continue
-                    value = source.numbers[i]
-                    indices[count], values[count] = source.feature, value if value == value else source.fill
-                    count += values[count] != 0
-                    if value != value and source.gap_feature >= 0:
-                        indices[count], values[count] = source.gap_feature, 1
-                        count += 1
-                indptr[i + 1] = count
-    finally:
-        free(sources)
+    for i, column in enumerate(columns):
+        source = &job.sources[i]
+        if len(column[0]) != job.n_rows:
+            raise ValueError("the columns differ in length")
+        if len(column) == 2:
+            codes, features = column
+            source.codes, source.features, source.n_texts = &codes[0], &features[0], features.shape[0] - 1
+        else:
+            numbers, source.feature, source.gap_feature, source.fill = column
+            source.numbers = &numbers[0]
+    job.run(threads_for(job.n_rows * job.n_columns))
+    for i in range(job.n_rows):
+        indptr[i + 1] += indptr[i]
+    if indptr[0] < 0 or indptr[job.n_rows] > min(indices.shape[0], values.shape[0]):
+        raise ValueError("the arrays have no room for the rows")
+    if indptr[job.n_rows] > indptr[0]:
+        job.indices, job.values = &indices[0], &values[0]
+        job.run(job.n_threads)

@@ -17,6 +17,7 @@ from nimsparse.errors import DataError
 
 LONGEST_QUOTE = 60
 NAMES_LISTED = 40
+FIRST_ROWS = 100
 
 
 class Origin(Enum):
@@ -61,8 +62,11 @@ class Tokens:
 
     def first_row(self, among: Mask) -> int | None:
         """The first row whose text is marked."""
-        marked = among[self.codes] if among.any() else among
-        return int(marked.argmax()) if marked.any() else None
+        # The row is most often among the first.
+        for stop in (FIRST_ROWS, len(self.codes)) if among.any() else ():
+            if (marked := among[self.codes[:stop]]).any():
+                return int(marked.argmax())
+        return None
 
     def __getitem__(self, rows: Any) -> "Tokens":
         taken = copy(self)

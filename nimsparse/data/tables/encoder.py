@@ -31,7 +31,11 @@ class Encoder:
         encoding, n_rows = self.encoding, sum(map(len, chunks))
         prepared = [self._prepared(chunk) for chunk in chunks]
         # Pages that stay unwritten take no memory.
-        room = 1 + sum(2 * len(column[0]) for columns, _ in prepared for column in columns)
+        indicators = sum(isinstance(column, NumberColumn) and column.indicator for column in encoding.columns)
+        room = sum(
+            len(chunk) * (len(columns) + indicators)
+            for chunk, (columns, _) in zip(chunks, prepared, strict=True)
+        )
         indptr, indices, values = np.zeros(n_rows + 1, np.int64), np.empty(room, np.int32), np.empty(room)
         start, scattered = 0, []
         for chunk, (columns, entries) in zip(chunks, prepared, strict=True):

@@ -18,7 +18,6 @@ from nimsparse.data.tables.chunk import (
     Tokens,
     Unusable,
 )
-from nimsparse.data.tables.table_file import TableFile
 from nimsparse.errors import DataError
 
 # What pandas infers of a column of Python objects.
@@ -41,6 +40,16 @@ class Frame(Part):
         return all(isinstance(label, str) for label in self.labels) and len(set(self.names)) == len(
             self.names
         )
+
+    def require_aligned(self, vector: Any, name: str) -> None:
+        """Rows are matched by position, which a pandas user who has reordered one side would not expect."""
+        if hasattr(self.native, "iloc") and hasattr(vector, "iloc"):
+            ours, theirs = self.native.index, vector.index
+            if len(ours) == len(theirs) and not ours.equals(theirs) and ours.isin(theirs).all():
+                raise DataError(
+                    f"X and {name} have the same index labels in another order; match them by label with"
+                    f" {name}.loc[X.index], or by position with {name}.to_numpy()"
+                )
 
     def _places(self, names: list[str]) -> list[int]:
         places = {name: place for place, name in enumerate(self.names)}
@@ -148,21 +157,3 @@ def frame_of(X: Any, first_row: int = 0) -> Frame | None:
         frame = frame.collect()
         return frame_of(frame.to_native(), first_row)
     return Frame(frame.to_native(), first_row) if isinstance(frame, nw.DataFrame) else None
-
-
-def require_aligned(frame: Frame, vector: Any, name: str) -> None:
-    """Rows are matched by position, which a pandas user who has reordered one side would not expect."""
-    if isinstance(frame, PandasFrame) and hasattr(vector, "iloc"):
-        ours, theirs = frame.native.index, vector.index
-        if len(ours) == len(theirs) and not ours.equals(theirs) and ours.isin(theirs).all():
-            raise DataError(
-                f"X and {name} have the same index labels in another order; match them by label with"
-                f" {name}.loc[X.index], or by position with {name}.to_numpy()"
-            )
-
-
-Table = Frame | TableFile
-
-
-def table_of(X: Any) -> Table | None:
-    return X if isinstance(X, TableFile) else frame_of(X)

@@ -16,6 +16,11 @@ MAX_ROW_BYTES = 1 << 25
 _QUOTED_CELL = re.compile(rb'(?<![^,;\t|\r\n]) *"(?:[^"]+|"")*+("?)')
 
 
+def _is_mostly_utf8(block: bytes) -> bool:
+    text = block.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+
+
 class _Decoder:
     """To UTF-8 from a stated encoding; or else from UTF-8, or from Windows' Western page if it cannot be that."""
 
@@ -33,7 +38,7 @@ class _Decoder:
         except UnicodeDecodeError as error:
             line = lines_before + block.count(b"\n", 0, error.start) + 1
             fault = f"{self._name}, line {line:,}: the byte {block[error.start]:#04x} is not valid {error.encoding}"
-            if self._encoding or self._seen_utf8 or not block[: error.start].isascii():
+            if self._encoding or self._seen_utf8 or _is_mostly_utf8(block):
                 fault = fault.replace("charmap", self._encoding or "")
                 raise DataError(
                     f"{fault}; give the file's {option('encoding')}, or save it as UTF-8"

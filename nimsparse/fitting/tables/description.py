@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nimsparse.data.tables.frames import table_of
+from nimsparse.data.tables.inputs import table_of
 from nimsparse.errors import DataError
 from nimsparse.fitting.options import FitOptions
 from nimsparse.fitting.tables.roles import Roles

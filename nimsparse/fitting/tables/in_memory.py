@@ -13,7 +13,8 @@ from nimsparse.data.encoding import NumberColumn
 from nimsparse.data.features import Features
 from nimsparse.data.sources import MemoryRows
 from nimsparse.data.tables.encoder import Encoder
-from nimsparse.data.tables.frames import Frame, Table, require_aligned, table_of
+from nimsparse.data.tables.inputs import Table, table_of
+from nimsparse.data.tables.table_file import TableFile
 from nimsparse.data.validation import checked_vector, require_one_per_row
 from nimsparse.errors import DataError, option
 from nimsparse.fitting.options import FitOptions
@@ -33,8 +34,8 @@ def roles_in(table: Table, given: dict[str, Any], options: FitOptions) -> Roles:
     for role, vector in vectors.items():
         is_labels = role in GROUPINGS or (role == "y" and roles.loss.classifies)
         vectors[role] = labels.as_labels(vector) if role == "y" and is_labels else np.asanyarray(vector)
-        if isinstance(table, Frame):
-            require_aligned(table, vector, role)
+        if not isinstance(table, TableFile):
+            table.require_aligned(vector, role)
             if is_labels:
                 require_one_per_row(vectors[role].shape, role, len(table.native))
             elif role == "sample_weight" or "sample_weight" not in roles.named:
@@ -59,7 +60,7 @@ def positions_of(store: list[Rows], n_read: int) -> Integers | None:
 
 def _finite_matrix(table: Table, roles: Roles) -> AnyArray | None:
     """The features of a frame of plain numbers. It may have thousands, so they are not looked at one by one."""
-    if not isinstance(table, Frame) or roles.categorical or not roles.features:
+    if isinstance(table, TableFile) or roles.categorical or not roles.features:
         return None
     table.require(roles.features)
     matrix = table.plain_matrix(roles.features)
@@ -72,7 +73,7 @@ def table_rows(X: Any, given: dict[str, Any], options: FitOptions, penalised: bo
     if (table := table_of(X)) is None:
         return None
     given = given | {"exposure": options.exposure, "clusters": options.clusters}
-    if isinstance(table, Frame):
+    if not isinstance(table, TableFile):
         if isinstance(given["y"], numbers.Integral) and given["y"] in table.labels:
             given["y"] = str(given["y"])
         if (
@@ -80,7 +81,7 @@ def table_rows(X: Any, given: dict[str, Any], options: FitOptions, penalised: bo
             and table.plain_matrix(table.names) is not None
         ):
             for role, vector in given.items():
-                require_aligned(table, vector, role)
+                table.require_aligned(vector, role)
             return None
     roles, store = roles_in(table, given, options), list[Rows]()
     matrix = _finite_matrix(table, roles)

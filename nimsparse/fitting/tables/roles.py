@@ -10,7 +10,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.tables.chunk import Chunk, Part, listed
 from nimsparse.data.validation import checked_vector
-from nimsparse.errors import DataError, OptionError, option
+from nimsparse.errors import DataError, option
 from nimsparse.fitting.exposure import exposed_rows
 from nimsparse.fitting.options import FitOptions
 from nimsparse.objective.losses.base import Loss
@@ -161,10 +161,10 @@ class Roles:
         rows.numbers["offset"] = np.log(rows.numbers.pop("exposure")) + rows.numbers.get("offset", 0.0)
 
 
-def no_target_error(part: Part) -> OptionError:
+def no_target_error(part: Part) -> DataError:
     where = "the frame" if part.source is None else part.source
     advice = ""
     if part.source and part.has_header and any(name.replace(".", "").isdigit() for name in part.names):
         advice = f". If those are values, use {option('header', False)} and give the column's number"
     example = f"; say which to predict, as in {option('target', part.names[-1])}" if part.names else ""
-    return OptionError(f"{where} is a table with the columns {listed(part.names, 200)}{example}{advice}")
+    return DataError(f"{where} is a table with the columns {listed(part.names, 200)}{example}{advice}")

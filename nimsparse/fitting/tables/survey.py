@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from nimsparse.data.labels import MAX_CLASSES, REGRESSION_ADVICE
 from nimsparse.data.tables.chunk import quoted
-from nimsparse.data.tables.frames import Table
+from nimsparse.data.tables.inputs import Table
 from nimsparse.errors import DataError, option
 from nimsparse.fitting.tables.roles import Roles, Rows, names_among
 from nimsparse.fitting.tables.tally import Tally

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
+from nimsparse.data.tables import _encode
 from nimsparse.data.tables.cells import BOOLEANS, is_date, is_formatted_number
 from nimsparse.data.tables.chunk import Chunk, Origin, SparseNumbers, Tokens, Unusable, quoted
 from nimsparse.data.tables.encoder import respelled
@@ -86,7 +87,7 @@ class Tally:
             self.total = float(numbers.sum() if weights is None else numbers @ weights)
 
     def _count_tokens(self, chunk: Chunk, tokens: Tokens, weights: Floats | None, as_text: bool) -> None:
-        counts = np.roll(np.bincount(tokens.codes + 1, minlength=len(tokens.texts) + 1), -1)
+        counts = _encode.count_codes(tokens.codes, len(tokens.texts))
         self.origin, present, words = tokens.origin, counts > 0, tokens.is_word & (counts > 0)
         if not words.any() and tokens.origin in (Origin.UNTYPED, Origin.TEXT):
             self._sum(chunk, tokens.values[tokens.codes], weights)

@@ -141,6 +141,10 @@ class GuardedRun(PlainRun):
         # The model's dual point is feasible for an intercept. Other free weights need the Hessian.
         needs_hessian = dual is None or len(self.penalty.free) > len(self.penalty.intercepts)
         thorough = close and (needs_hessian or self.close_checks > 1)
+        if thorough and not self.stopping.has_gap and self.close_checks < 3:
+            # The model now has the exact gradient, so it foresees the test without a pass for the Hessian.
+            gain = abs(model.quadratic().decrease(self.penalty, self.minimiser()))
+            thorough = gain <= self.stopping.target(measurement.loss_value)
         return self.stopping.assess(model.w, measurement, [dual] if dual else [], thorough)
 
     def _plausible_objective(self) -> float:
