@@ -11,6 +11,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse._utils.rounding import MARGIN_ROUNDING, OBJECTIVE_ROUNDING
 from nimsparse.objective.gap import ROUNDING, Dual, Gap, duality_gap
+from nimsparse.objective.losses.builtin import Squared
 from nimsparse.objective.problem import Problem
 from nimsparse.subproblem.base import DAMPING, NotDefinite
 from nimsparse.subproblem.whitening import whiten
@@ -61,7 +62,7 @@ class LowerBound:
                 face = penalty.on_face(w if w_newton is None else w_newton)
                 settled = (gap.remainder != 0) | (face & self._balanced(w, dual, w_newton))
                 # A quadratic model would gain half the decrement; the other half covers its rounding.
-                hidden = self._decrement(w, np.flatnonzero(settled), gap.remainder)
+                hidden = self._hidden_gain(w, loss_value, np.flatnonzero(settled), gap.remainder)
                 value = min(value, (math.sqrt(max(gap.value, 0.0)) + math.sqrt(hidden)) ** 2)
             gap = replace(gap, value=value)
         # Margins that are small differences of large terms blur the objective itself.
@@ -78,12 +79,23 @@ class LowerBound:
         allowed[dual.summed] = ROUNDING * dual.abs_sums
         return np.abs(wanted - dual.Xt_dual) <= allowed
 
-    def _decrement(self, w: Floats, subset: Integers, remainder: Floats) -> float:
+    def _hidden_gain(self, w: Floats, loss_value: float, subset: Integers, remainder: Floats) -> float:
+        """A kinked loss has no Hessian. There the gain is linear: the remainder's length under X'X, times the most
+        that the margins can move, which is when all the loss of two points sits in the lightest row."""
+        problem, ramp = self.problem, self.problem.loss.ramp
+        if problem.loss.smooth or ramp is None:
+            return self._decrement(problem, w, subset, remainder)
+        squared = Problem(problem.rows, Squared(), problem.penalty.scaled(0.0), problem.targets)
+        weights = problem.rows.sample().row_weights(problem.total_weight)
+        gentlest = min(abs(slope) for slope in (ramp.lower, ramp.upper) if slope)
+        reach = 2 * (loss_value / gentlest + ramp.width + ramp.signed) / math.sqrt(weights[weights > 0].min())
+        return math.sqrt(self._decrement(squared, w, subset, remainder)) * reach
+
+    def _decrement(self, problem: Problem, w: Floats, subset: Integers, remainder: Floats) -> float:
         """Twice what the objective could gain from a remainder that is tiny beside each column.
 
         Along a combination of nearly collinear columns that can still be most of the objective.
         """
-        problem = self.problem
         if not (self.dense or has_room_for_hessian(problem, len(subset))):
             diagonal = (problem.hessian_diagonal(w) + problem.penalty.l2)[remainder != 0]
             return float(np.sum(remainder[remainder != 0] ** 2 / diagonal)) / DAMPING

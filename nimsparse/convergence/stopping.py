@@ -54,7 +54,12 @@ class StoppingTest:
         singular = penalty.has_bounds and not penalty.has_gap and problem.rows.n_rows < problem.rows.n_columns
         self.narrow = has_room_for_hessian(problem, problem.size)
         self.narrow &= not singular or problem.size <= SINGULAR_PROOF_SIZE
-        self.has_gap = penalty.has_gap and (len(penalty.free) <= PROOF_SIZE or self.narrow)
+        # Where a loss turns straight its curvature says too little, so it is proven by a gap even with no penalty.
+        loss = problem.loss
+        self._can_have_gap = penalty.has_gap or (loss.ramp is not None and loss.max_slope < math.inf)
+        self.has_gap = self._can_have_gap and (
+            len(penalty.free) <= PROOF_SIZE or self.narrow or not loss.smooth
+        )
         self.bound, self.stationarity = LowerBound(problem), StationarityTest(problem)
         self._margin_squares = problem.targets.resolution
         self.checks = 0
@@ -66,7 +71,7 @@ class StoppingTest:
     def allow_dense_block(self) -> None:
         """For a solver that holds a dense Hessian itself, so that one is known to be affordable."""
         self.narrow = self.bound.dense = True
-        self.has_gap = self.problem.penalty.has_gap
+        self.has_gap = self._can_have_gap
 
     @property
     def name(self) -> str:
@@ -78,7 +83,9 @@ class StoppingTest:
     def target(self, objective: float) -> float:
         """No weights can be asked to fit the targets more closely than their margins are rounded."""
         floor = MARGIN_ROUNDING**2 * self._margin_squares
-        if self._nearly_exact(objective):
+        if not self.problem.loss.smooth:
+            floor = math.sqrt(floor)
+        elif self._nearly_exact(objective):
             # That rounding times the residuals blurs the objective itself.
             floor += 2 * math.sqrt(floor * max(objective, 0.0))
         return max(self.tol * objective, floor) if self.tol else 0.0
@@ -88,7 +95,10 @@ class StoppingTest:
         problem, resolution = self.problem, self.problem.targets.resolution
         self._margin_squares = resolution
         if self._nearly_exact(objective) or objective <= self.tol * EPSILON * resolution:
-            self._margin_squares = max(resolution, float(problem.hessian_diagonal(w) @ w**2))
+            squares = (
+                problem.hessian_diagonal(w) if problem.loss.smooth else problem.sum_at(w, "column_moments")[1]
+            )
+            self._margin_squares = max(resolution, float(squares @ w**2))
         return self.target(objective)
 
     def gap_at(self, objective: float) -> float:
@@ -145,7 +155,7 @@ class StoppingTest:
                 gap = self.bound.offer(w, measurement.loss_value, dual, target)
                 estimate = min(estimate, gap.estimate)
         unproven = self.gap_at(objective)
-        if unproven > target:
+        if unproven > target and problem.loss.smooth:
             full = self.narrow and (
                 self._full_correction_due(gain, objective) if thorough is None else thorough
             )

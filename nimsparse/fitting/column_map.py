@@ -148,8 +148,9 @@ class ColumnMap(FeaturePenalty):
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
             probed = probed and widen(len(self.columns), probed)
         self.levels = _column_levels(rows, probed, options) if options.fit_intercept else None
+        loss = loss_named(options.loss)
         rows, self.base_intercept = remove_level(
-            rows, probed or rows.sample(), loss_named(options.loss).quadratic, options.fit_intercept
+            rows, probed or rows.sample(), loss.of_residual or loss.quadratic, options.fit_intercept
         )
         self.rows = rows if self.levels is None else rows.map(partial(centre, self.levels))
         self.n_columns = rows.n_columns

@@ -14,7 +14,7 @@ from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.losses.registry import loss_named
 
 # Losses that only LIBLINEAR fits, each with one of ours that predicts in the same way.
-PREDICTS_LIKE = {"hinge": "squared_hinge", "crammer_singer": "squared_hinge", "absolute": "squared"}
+PREDICTS_LIKE = {"crammer_singer": "squared_hinge", "absolute": "squared"}
 NOT_GIVEN = -1
 
 

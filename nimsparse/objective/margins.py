@@ -105,7 +105,7 @@ class MarginLoss:
         problem, block, row_weights = self.rows.problem, self.rows.block, self.rows.row_weights
         values = values.copy()
         problem.count_passes()
-        if problem.fit_intercept and self.own.any():
+        if problem.fit_intercept and (self.own.any() or not problem.loss.smooth):
             problem.loss.kernel.gaps(block.y, self.margins[0], self._row_losses, values)
             # Shrinking one side's values towards 0 keeps them in the conjugate's domain.
             surplus = float(row_weights @ values)

@@ -65,6 +65,8 @@ def regression_targets(rows: RowSource, loss: Loss, fit_intercept: bool) -> Targ
         raise DataError("the targets are so large that the loss overflows; rescale them")
     if loss.quadratic:
         resolution = spread + mean * mean / 2
+    elif loss.of_residual:
+        resolution = size * size
     else:
         curvature = loss.kernel.evaluate(np.array([mean]), np.array([margin]))[2][0]
         resolution = float(curvature) * (1 + abs(margin)) ** 2 / 2

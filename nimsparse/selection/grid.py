@@ -130,7 +130,12 @@ def _null_model(fit_problem: FitProblem, rows: RowSource, coding: Coding | None)
     null, column_map = _measured(fit_problem, None), fit_problem.column_map
     held = column_map.penalty(1.0, 0.0)
     rest = held.project(np.zeros(column_map.size))
-    if rows.sample().offset is None and column_map.factors.all() and not rest.any():
+    if (
+        fit_problem.loss.mean_is_best
+        and rows.sample().offset is None
+        and column_map.factors.all()
+        and not rest.any()
+    ):
         return null  # the cold start's intercept is exact
     options = replace(
         fit_problem.options, solver="auto", tol=NULL_MODEL_TOL, max_epochs=None, callback=None, progress=None

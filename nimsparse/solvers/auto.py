@@ -9,6 +9,7 @@ from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
 from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_among_rows
+from nimsparse.solvers.multipliers import Multipliers
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
 
@@ -32,6 +33,8 @@ NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 CG_PASSES, MAX_CG_PASSES = 30, 300
 # Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.
 DUAL_STIFFNESS = 4
+# About what the methods without a Hessian take for a kinked loss, on problems that suit them.
+KINKED_PASSES = 1000
 
 
 @dataclass(slots=True)
@@ -86,16 +89,34 @@ def _rescued(shape: Shape, choice: Choice, rescuer: tuple[Solver, float] | None)
     """The same first solver, with the interior-point method behind it."""
     if rescuer is None:
         return choice
-    after = RESCUE_L1_AFTER if shape.penalty.has_l1 and not shape.loss.squares_shortfall else RESCUE_AFTER
+    after = RESCUE_L1_AFTER if shape.penalty.has_l1 and not shape.loss.ramp else RESCUE_AFTER
     return Choice(Fallback(first=choice.solver, second=rescuer[0], passes=after * rescuer[1]), choice.reason)
 
 
+def _smooth_solver(shape: Shape) -> Solver:
+    return automatic(shape).solver
+
+
+def _kinked_choice(shape: Shape) -> Choice:
+    exact, ascent = _rescuer(shape), by_name("dual-cd")
+    if exact and (exact[1] <= KINKED_PASSES or not shape.penalty.holds_every_column):
+        return Choice(exact[0], "the loss has kinks, and exact steps are cheap enough")
+    first: Solver = Multipliers(smooth_solver=_smooth_solver)
+    reason = "the loss has kinks, and exact steps would be slow"
+    if ascent.refusal(shape) is None and _fits(ascent, shape):
+        passes = min(exact[1], KINKED_PASSES) if exact else KINKED_PASSES
+        return Choice(Fallback(first=ascent, second=exact[0] if exact else first, passes=passes), reason)
+    return Choice(Fallback(first=first, second=exact[0], passes=exact[1]) if exact else first, reason)
+
+
 def automatic(shape: Shape) -> Choice:
+    if not shape.loss.smooth:
+        return _kinked_choice(shape)
     dense, weights = DEFAULTS, f"{shape.size:,} weights"
     narrow = Choice(dense, f"{weights} are few enough for a dense Hessian")
     if not shape.penalty.compiled or (shape.size <= ALWAYS_DENSE and _fits(dense, shape)):
         # Newton steps cannot see the kinks ahead of them.
-        return _rescued(shape, narrow, _rescuer(shape) if shape.loss.squares_shortfall else None)
+        return _rescued(shape, narrow, _rescuer(shape) if shape.loss.ramp else None)
     (solver, merit), passes, rescuer = _wide_choice(shape), _nim_passes(shape), _rescuer(shape)
     # A wrong guess costs at most about a factor of 2, since an exact method takes over once its price is spent.
     expected = min(CG_PASSES * math.sqrt(1 + shape.stiffness), MAX_CG_PASSES)
@@ -116,7 +137,9 @@ def automatic(shape: Shape) -> Choice:
 
 
 def _advice(shape: Shape, refused: Solver) -> str:
-    other = automatic(shape).solver.name
+    other = (solver := automatic(shape).solver).name
+    if solver.refusal(shape):
+        return ""
     return f"; use {option('solver', 'auto')}, which would run {other!r}" if other != refused.name else ""
 
 

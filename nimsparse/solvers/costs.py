@@ -105,7 +105,11 @@ class Shape:
         """How far one row's curvature outweighs the penalty along that row: a condition number over n."""
         penalty, curvature = self.penalty, self.loss.max_curvature
         strength = max(penalty.strongest, penalty.bounded / self.n_rows)
-        curvature = curvature if curvature < math.inf else float(self._row_means[2])
+        if curvature == math.inf:
+            mean = self._row_means[2:]
+            curvature = (
+                float(self.loss.kernel.evaluate(mean, np.array([self.loss.link(mean[0])]))[2][0]) or 1.0
+            )
         stiffness = curvature * self.mean_squared_norm / self.n_rows / strength if strength else math.inf
         return stiffness if stiffness >= 0 else math.inf
 

@@ -17,7 +17,7 @@ class Fallback(Solver):
     passes: float
 
     def __post_init__(self) -> None:
-        for inherited in ("name", "finds_bad_values"):
+        for inherited in ("name", "finds_bad_values", "needs_curvature"):
             object.__setattr__(self, inherited, getattr(self.first, inherited))
         object.__setattr__(self, "default_epochs", self.first.default_epochs + self.second.default_epochs)
 

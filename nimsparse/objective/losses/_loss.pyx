@@ -13,6 +13,9 @@ cdef class LossKernel:
     cdef double slope(self, double y, double z) noexcept nogil:
         """The derivative in z, for kernels that step row by row."""
 
+    cdef double dual_step(self, double y, double z, double dual, double stiffness, double* gap) noexcept nogil:
+        """For a loss with kinks: the slope a at the margin z - stiffness (a - dual), and the gap of `dual` at z."""
+
     cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
                           double* curvatures, double* loss_value) noexcept nogil:
         """Both derivatives in z, and the excess: the loss less its own minimum over z."""

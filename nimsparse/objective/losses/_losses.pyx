@@ -11,6 +11,10 @@ cdef inline double positive_part(double x) noexcept nogil:
     return 0.0 if x < 0 else x
 
 
+cdef inline double clipped(double x, double low, double high) noexcept nogil:
+    return low if x < low else high if x > high else x
+
+
 cdef class Logistic(LossKernel):
     cdef double slope(self, double y, double z) noexcept nogil:
         return -y / (1 + exp(y * z))
@@ -120,3 +124,180 @@ cdef class Poisson(LossKernel):
             gaps[i] = simd_exp(z[i])
         for i in range(n):
             gaps[i] = poisson_deviance(duals[i] + y[i], z[i], gaps[i])
+
+
+cdef inline double exp_excess(double t, double exp_t) noexcept nogil:
+    """e^t - 1 - t"""
+    cdef double near = exp_remainder(t), far = exp_t - 1 - t
+    return near if fabs(t) < 0.3 else far
+
+
+cdef inline double binomial_divergence(double wins, double losses, double z, double odds) noexcept nogil:
+    """From these two fractions to the probabilities at the log odds z, given odds = exp(-|z|)."""
+    cdef double likelier = 1 / (1 + odds), rarer = odds * likelier, log_likelier = -simd_log1p(odds)
+    return (poisson_deviance(wins, log_likelier - positive_part(-z), rarer if z < 0 else likelier)
+            + poisson_deviance(losses, log_likelier - positive_part(z), likelier if z < 0 else rarer))
+
+
+cdef class Binomial(LossKernel):
+    """y wins among `trials + spread * y`, at the log odds z + shift. A negative binomial has that form too."""
+
+    cdef double trials, spread, shift
+
+    def __init__(self, double trials=1, double spread=0, double shift=0):
+        self.trials, self.spread, self.shift = trials, spread, shift
+
+    cdef double slope(self, double y, double z) noexcept nogil:
+        cdef double odds = exp(-fabs(z + self.shift)), losses = self.trials + (self.spread - 1) * y
+        return (losses * odds - y if z + self.shift < 0 else losses - y * odds) / (1 + odds)
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double trials = self.trials, spread = self.spread, shift = self.shift, odds, losses, likelier, total
+        for i in range(n):
+            loss_value[i] = simd_exp(-fabs(z[i] + shift))
+        for i in range(n):
+            odds, losses = loss_value[i], trials + (spread - 1) * y[i]
+            likelier = 1 / (1 + odds)
+            slopes[i] = (losses * odds - y[i] if z[i] + shift < 0 else losses - y[i] * odds) * likelier
+            curvatures[i] = (losses + y[i]) * odds * likelier * likelier
+        for i in range(n):
+            losses = trials + (spread - 1) * y[i]
+            total = losses + y[i]
+            loss_value[i] = total * binomial_divergence(y[i] / total, losses / total, z[i] + shift, loss_value[i])
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double trials = self.trials, spread = self.spread, shift = self.shift, losses, total, dual
+        for i in range(n):
+            losses = trials + (spread - 1) * y[i]
+            dual, total = clipped(duals[i], -y[i], losses), losses + y[i]
+            duals[i] = dual
+            gaps[i] = total * binomial_divergence(
+                (y[i] + dual) / total, (losses - dual) / total, z[i] + shift, simd_exp(-fabs(z[i] + shift))
+            )
+
+
+cdef class Gamma(LossKernel):
+    cdef double slope(self, double y, double z) noexcept nogil:
+        return 1 - y * exp(-z)
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(n):
+            loss_value[i] = simd_log(y[i]) - z[i]
+        for i in range(n):
+            curvatures[i] = simd_exp(loss_value[i])
+            slopes[i], loss_value[i] = 1 - curvatures[i], exp_excess(loss_value[i], curvatures[i])
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(n):
+            duals[i], gaps[i] = 1.0 if duals[i] > 1 else duals[i], simd_log(y[i]) - z[i]
+        for i in range(n):
+            gaps[i] = poisson_deviance(1 - duals[i], gaps[i], simd_exp(gaps[i]))
+
+
+cdef class Tweedie(LossKernel):
+    """The sum of a rising exponential, exp(rise z) / rise, and a falling one, y exp(-fall z) / fall."""
+
+    cdef double rise, fall
+
+    def __init__(self, double power):
+        self.rise, self.fall = 2 - power, power - 1
+
+    cdef double slope(self, double y, double z) noexcept nogil:
+        return exp(self.rise * z) - (y * exp(-self.fall * z) if y > 0 else 0.0)
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double rise = self.rise, fall = self.fall, rising, falling, best, miss, log_y
+        for i in range(n):
+            rising = simd_exp(rise * z[i])
+            slopes[i], curvatures[i], loss_value[i] = rising, rise * rising, rising * (1 / rise)
+        # Most targets are often 0, and need no more.
+        for i in range(n):
+            if y[i] > 0:
+                log_y = simd_log(y[i])
+                rising, falling, best = slopes[i], simd_exp(log_y - fall * z[i]), simd_exp(rise * log_y)
+                slopes[i], curvatures[i], miss = rising - falling, curvatures[i] + fall * falling, z[i] - log_y
+                loss_value[i] = best * (
+                    exp_excess(rise * miss, rising / best) / rise + exp_excess(-fall * miss, falling / best) / fall
+                )
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        """Any split of a dual value between the two exponentials bounds its gap; by their curvatures, tightly."""
+        cdef Py_ssize_t i
+        cdef double rise = self.rise, fall = self.fall, rising, falling, log_falling, down
+        for i in range(n):
+            duals[i] = positive_part(duals[i]) if y[i] == 0 else duals[i]
+            gaps[i] = poisson_deviance(positive_part(duals[i]), rise * z[i], simd_exp(rise * z[i])) * (1 / rise)
+        for i in range(n):
+            if y[i] > 0:
+                log_falling = simd_log(y[i]) - fall * z[i]
+                rising, falling = simd_exp(rise * z[i]), simd_exp(log_falling)
+                down = falling - (duals[i] - (rising - falling)) * fall * falling / (rise * rising + fall * falling)
+                down = max(positive_part(down), -duals[i])
+                gaps[i] = (poisson_deviance(duals[i] + down, rise * z[i], rising) / rise
+                           + poisson_deviance(down, log_falling, falling) / fall)
+
+
+cdef class Ramp(LossKernel):
+    """The largest a e - width |a| - softness a^2 / 2 over slopes a from `lower` to `upper`, where e = z - y.
+
+    If it `mirrors`, a label of -1 negates that range.
+    """
+
+    cdef double lower, upper, width, softness
+    cdef bint mirrors
+
+    def __init__(self, double lower, double upper, double width, double softness, bint mirrors):
+        self.lower, self.upper, self.width, self.softness, self.mirrors = lower, upper, width, softness, mirrors
+
+    cdef inline double within(self, double y, double slope) noexcept nogil:
+        cdef double sign = y if self.mirrors else 1.0
+        return sign * clipped(sign * slope, self.lower, self.upper)
+
+    cdef inline double beyond(self, double error) noexcept nogil:
+        return error - clipped(error, -self.width, self.width)
+
+    cdef inline double best_slope(self, double y, double excess) noexcept nogil:
+        return self.within(y, 0.0 if excess == 0 else excess / self.softness)
+
+    cdef inline double gap(self, double y, double z, double dual) noexcept nogil:
+        cdef double excess = self.beyond(z - y), best = self.best_slope(y, excess)
+        return ((best - dual) * (excess - self.softness * (best + dual) / 2)
+                + (self.width * fabs(dual) - dual * clipped(z - y, -self.width, self.width)))
+
+    cdef double slope(self, double y, double z) noexcept nogil:
+        return self.best_slope(y, self.beyond(z - y))
+
+    cdef double dual_step(self, double y, double z, double dual, double stiffness, double* gap) noexcept nogil:
+        cdef double excess = self.beyond(z - y + stiffness * dual)
+        gap[0] = self.gap(y, z, dual)
+        return self.within(y, 0.0 if excess == 0 else excess / (self.softness + stiffness))
+
+    cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
+                          double* curvatures, double* loss_value) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double excess, slope, softness = self.softness, bend = 1 / softness if softness else 0.0
+        cdef double free_slope
+        for i in range(n):
+            excess = self.beyond(z[i] - y[i])
+            free_slope = 0.0 if excess == 0 else excess / softness
+            slope = self.within(y[i], free_slope)
+            slopes[i], loss_value[i] = slope, slope * (excess - softness * slope / 2)
+            curvatures[i] = bend if slope == free_slope and fabs(z[i] - y[i]) >= self.width else 0.0
+
+    cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
+                        double* duals, double* gaps) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(n):
+            duals[i] = self.within(y[i], duals[i])
+            gaps[i] = positive_part(self.gap(y[i], z[i], duals[i]))

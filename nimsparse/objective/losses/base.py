@@ -3,15 +3,27 @@
 import math
 from dataclasses import astuple, dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.errors import OptionError
 from nimsparse.objective.losses._loss import CallbackKernel, LossKernel
 
 # Newton steps that find the margin where the loss has a given slope; each moves it by at most MAX_MOVE.
 MAX_STEPS, MAX_MOVE = 40, 2.0
+
+
+class Ramp(NamedTuple):
+    """The loss max of a e - width |a| - softness a^2 / 2 over slopes a from `lower` to `upper`, where e = z - y."""
+
+    lower: float
+    upper: float
+    width: float = 0.0
+    softness: float = 0.0
+    signed: bool = False
+    """Whether a label of -1 negates the range of slopes."""
 
 
 @dataclass(frozen=True)
@@ -30,11 +42,15 @@ class Loss:
     has_probabilities : bool
         Whether the margin is a log odds, so that many classes form a softmax.
     smooth : bool
-        Whether it has a second derivative almost everywhere. Every present solver needs that.
+        Whether its slope is continuous. If not, it must have a `ramp`.
     quadratic : bool
         Whether it is (y - z)^2 / 2.
-    squares_shortfall : bool
-        Whether it is max(0, 1 - y z)^2, whose kink an interior-point method can remove.
+    ramp : Ramp or None
+        Its form, if it is made of straight and quadratic pieces, whose joints some solvers can remove.
+    of_residual : bool
+        Whether it depends only on y - z.
+    mean_is_best : bool
+        Whether `link` of the mean target is the best constant margin.
     max_slope, max_curvature : float
         The largest sizes of the first and second derivatives.
     curvature_floor : float
@@ -45,6 +61,8 @@ class Loss:
         For such a loss, a value below which a row is classified right.
     is_likelihood : bool
         Whether the inverse Hessian is a covariance. If not, only sandwich errors are given.
+    canonical : bool
+        Whether its curvature is free of y. If not, plain errors take the curvature at the fitted mean.
     has_dispersion : bool
         Whether that covariance is scaled by Pearson's estimate of the dispersion.
     default_score : str
@@ -64,13 +82,16 @@ class Loss:
     has_probabilities: ClassVar[bool] = False
     smooth: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
-    squares_shortfall: ClassVar[bool] = False
+    ramp: ClassVar[Ramp | None] = None
+    of_residual: ClassVar[bool] = False
+    mean_is_best: ClassVar[bool] = True
     max_slope: ClassVar[float] = math.inf
     max_curvature: ClassVar[float] = math.inf
     curvature_floor: ClassVar[float] = 0.0
     attains_minimum: ClassVar[bool] = True
     separated_below: ClassVar[float] = 0.0
     is_likelihood: ClassVar[bool] = True
+    canonical: ClassVar[bool] = True
     has_dispersion: ClassVar[bool] = False
     default_score: ClassVar[str] = "deviance"
     target_range: ClassVar[str] = "finite targets"
@@ -88,6 +109,11 @@ class Loss:
     def kernel(self) -> LossKernel:
         """What solvers call. The default calls `derivatives`; a compiled kernel is faster."""
         return CallbackKernel(self)
+
+    def require(self, holds: bool, needs: str) -> None:
+        """For ``__post_init__``: refuse a parameter outside its range."""
+        if not holds:
+            raise OptionError(f"the {self.name} loss needs {needs}; got {self.spec!r}")
 
     def derivatives(self, y: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
         """Each row's loss above `minimum`, and its first and second derivatives in z."""

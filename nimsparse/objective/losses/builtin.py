@@ -1,4 +1,4 @@
-"""The losses that have compiled kernels."""
+"""The four commonest losses."""
 
 import math
 from typing import TYPE_CHECKING
@@ -7,16 +7,23 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.losses.base import LogLinkLoss, Loss
+from nimsparse.objective.losses.base import LogLinkLoss, Loss, Ramp
 
 if TYPE_CHECKING:
-    from nimsparse.objective.losses import _losses
+    from nimsparse.objective.losses import _losses as kernels
 else:
-    _losses = load_kernel("nimsparse.objective.losses._losses")
+    kernels = load_kernel("nimsparse.objective.losses._losses")
+
+
+def log_gamma(counts: Floats, shift: float) -> Floats:
+    """Of counts plus `shift`. They take few values, and importing SciPy's function takes longer than most fits."""
+    distinct = np.unique(counts[counts != 0])
+    values = np.array([math.lgamma(count + shift) for count in [0, *distinct.tolist()]])
+    return values[np.searchsorted(distinct, counts, "right")]
 
 
 class Logistic(Loss):
-    name, kernel = "logistic", _losses.Logistic()
+    name, kernel = "logistic", kernels.Logistic()
     classifies = has_probabilities = True
     max_slope, max_curvature, curvature_floor = 1.0, 0.25, 0.1
     attains_minimum, separated_below = False, math.log(2)
@@ -27,15 +34,15 @@ class Logistic(Loss):
 
 
 class SquaredHinge(Loss):
-    name, kernel = "squared_hinge", _losses.SquaredHinge()
+    name, kernel = "squared_hinge", kernels.SquaredHinge()
     classifies, is_likelihood = True, False
-    squares_shortfall, max_curvature = True, 2.0
+    ramp, max_curvature = Ramp(-math.inf, 0.0, softness=0.5, signed=True), 2.0
     default_score = "accuracy"
 
 
 class Squared(Loss):
-    name, kernel = "squared", _losses.Squared()
-    quadratic = has_dispersion = True
+    name, kernel = "squared", kernels.Squared()
+    quadratic = of_residual = has_dispersion = True
     max_curvature = 1.0
     default_score = "squared_error"
 
@@ -44,13 +51,10 @@ class Squared(Loss):
 
 
 class Poisson(LogLinkLoss):
-    name, kernel = "poisson", _losses.Poisson()
+    name, kernel = "poisson", kernels.Poisson()
 
     def minimum(self, y: Floats) -> Floats:
         return y - y * np.log(np.where(y > 0, y, 1.0))
 
     def saturated_log_likelihood(self, y: Floats, dispersion: float) -> Floats:
-        # Counts take few values, and importing SciPy's gamma function takes longer than most fits.
-        counts = np.unique(y[y != 0])
-        values = np.append(0.0, -self.minimum(counts) - [math.lgamma(count + 1) for count in counts.tolist()])
-        return values[np.searchsorted(counts, y, "right")]
+        return -self.minimum(y) - log_gamma(y, 1)

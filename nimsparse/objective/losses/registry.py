@@ -1,16 +1,29 @@
 """The losses by name."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from functools import lru_cache
 from typing import Any, TypeVar, cast
 
 from nimsparse.errors import OptionError
+from nimsparse.objective.losses import builtin, families, ramps
 from nimsparse.objective.losses.base import Loss
-from nimsparse.objective.losses.builtin import Logistic, Poisson, Squared, SquaredHinge
 
 L = TypeVar("L", bound=type[Loss])
 
-LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (Logistic, SquaredHinge, Squared, Poisson)}
+LOSSES: dict[str, type[Loss]] = {
+    loss.name: loss
+    for loss in (
+        *(builtin.Logistic, builtin.SquaredHinge, builtin.Squared, builtin.Poisson),
+        *(families.Binomial, families.Gamma, families.Tweedie, families.NegativeBinomial),
+        *(
+            ramps.Huber,
+            ramps.SquaredEpsilonInsensitive,
+            ramps.Hinge,
+            ramps.Quantile,
+            ramps.EpsilonInsensitive,
+        ),
+    )
+}
 
 
 def register_loss(loss: L) -> L:
@@ -39,6 +52,8 @@ def register_loss(loss: L) -> L:
 
 @lru_cache(maxsize=64)
 def _instance(kind: Any, values: tuple[str, ...]) -> Loss:
+    if not values and all(field.default is not MISSING for field in fields(kind)):
+        return kind()
     try:
         numbers = [float(value) for value, _ in zip(values, fields(kind), strict=True)]
     except ValueError:

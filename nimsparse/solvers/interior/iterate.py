@@ -1,6 +1,6 @@
 """One point of a primal-dual interior-point method, and Mehrotra's predictor-corrector step from it.
 
-The squared hinge is the least (1 - y z + t)^2 over a surplus t >= 0, so its kinks become constraints too.
+The joints of a ramp loss become constraints too; see `ramp_rows`.
 """
 
 import math
@@ -12,6 +12,7 @@ from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.solvers.interior.parts import Parts
+from nimsparse.solvers.interior.ramp_rows import RampRows
 from nimsparse.solvers.interior.systems import NewtonSystem
 
 # A step goes this fraction of the way to the nearest constraint.
@@ -32,6 +33,7 @@ class Direction:
     margins: Floats
     slacks: Floats
     multipliers: Floats
+    row_slopes: Floats | None = None
 
 
 def _longest(values: Floats, steps: Floats) -> float:
@@ -40,21 +42,28 @@ def _longest(values: Floats, steps: Floats) -> float:
 
 
 class Iterate:
-    """`slacks` and `multipliers` hold the penalty's constraints, then any rows' surpluses."""
+    """`slacks` and `multipliers` hold the penalty's constraints, then any of the rows."""
 
     def __init__(self, loss: LossByMargins, system: NewtonSystem, w: Floats) -> None:
         problem, block = loss.problem, loss.block
         self.loss, self.system, self.parts = loss, system, Parts(problem.penalty)
-        self.hinged, self.n_bounds = problem.loss.squares_shortfall, len(self.parts.bounds)
-        self.exact_model = self.hinged or problem.loss.quadratic
-        barrier = loss.at(w).loss_value / max(self.n_bounds + self.hinged * block.n_rows, 1) or 1.0
-        widest = float(abs(block.X).sum(axis=1).max())
+        ramp, self.n_bounds = problem.loss.ramp, len(self.parts.bounds)
+        self.rows = None if ramp is None else RampRows(ramp, block.y, loss.row_weights)
+        self.exact_model = ramp is not None or problem.loss.quadratic
+        self.is_linear = ramp is not None and not (ramp.softness or problem.penalty.has_l2)
+        barrier = loss.at(w).loss_value / max(self.n_bounds + (self.rows.count if self.rows else 0), 1) or 1.0
+        widest = float(abs(block.X).sum(axis=1).max()) if self.n_bounds else 1.0
         self.x = self.parts.start(w, barrier, HARMLESS_MARGIN / (widest or 1.0))
         self.point = loss.at(self.parts.weights(self.x))
         self.slacks = self.parts.sides * (self.x[self.parts.constrained] - self.parts.bounds)
-        if self.hinged:
-            self.slacks = np.append(self.slacks, 1 + np.maximum(block.y * self.point.margins[0] - 1, 0))
         self.multipliers, self.duals = barrier / self.slacks, np.zeros(self.point.slopes.shape)
+        if self.rows:
+            slacks, multipliers = self.rows.start(self.point.margins[0])
+            self.slacks, self.multipliers = (
+                np.append(self.slacks, slacks),
+                np.append(self.multipliers, multipliers),
+            )
+            self.duals = self.rows.duals(self.rows.slopes)
         self.binding = np.zeros(self.n_bounds, bool)
         self.gap = math.inf
         """About the error: the constraints' complementarity, plus the last step's gain."""
@@ -63,11 +72,10 @@ class Iterate:
         return point.loss_value + self.parts.cost(x) - barrier * float(np.log(slacks).sum())
 
     def _factorise(self) -> None:
-        parts, point, stiffness = self.parts, self.point, self.multipliers / self.slacks
-        self.reaches = 1 / (parts.l2 + parts.by_part(stiffness[: self.n_bounds]))
-        if self.hinged:
-            full, stiffness = 2 * self.loss.row_weights, stiffness[self.n_bounds :]
-            own = (full * stiffness / (full + stiffness))[None]
+        parts, point, count = self.parts, self.point, self.n_bounds
+        self.reaches = 1 / (parts.l2 + parts.by_part(self.multipliers[:count] / self.slacks[:count]))
+        if self.rows:
+            own = self.rows.curvatures(point.margins[0], self.slacks[count:], self.multipliers[count:])
         else:
             own = np.maximum(point.own, MIN_BESIDE_SLOPE * np.abs(point.slopes))
         own = np.maximum(own, MIN_BESIDE_MEAN * own.mean())
@@ -78,16 +86,12 @@ class Iterate:
 
     def _direction(self, products: Floats | float, refined: bool = True) -> Direction:
         """The Newton step that takes each slack times its multiplier to `products`."""
-        parts, system, count, y = self.parts, self.system, self.n_bounds, self.loss.block.y
-        pushes, slopes = products / self.slacks, self.point.slopes
-        if self.hinged:
-            full = 2 * self.loss.row_weights
-            pulls = full * (1 - y * self.point.margins[0] + self.slacks[count:])
-            softness = 1 / (full + (self.multipliers / self.slacks)[count:])
-            surplus = softness * (pushes[count:] - pulls)
-            slopes = (-y * (pulls + full * surplus))[None]
+        parts, system, count = self.parts, self.system, self.n_bounds
+        products = np.broadcast_to(products, self.slacks.shape)
+        pushes, aims = products[:count] / self.slacks[:count], products[count:] / self.multipliers[count:]
+        slopes = self.rows.aimed_duals(aims) if self.rows else self.point.slopes
         residual = parts.signs * self.image[parts.owners] + parts.l1 + parts.l2 * self.x
-        residual -= parts.by_part(parts.sides * pushes[:count])
+        residual -= parts.by_part(parts.sides * pushes)
         # Each part's fraction of its weight's step: 1 for the only part, even if nothing holds it.
         fractions = np.nan_to_num(self.reaches * system.diagonal[parts.owners], nan=1.0)
         weight_residual = parts.by_weight(parts.signs * fractions * residual)
@@ -104,10 +108,17 @@ class Iterate:
             system.margins(parts.by_weight(parts.signs * steps)),
             parts.sides * steps[parts.constrained],
         )
-        if self.hinged:
-            slacks = np.append(slacks, surplus + softness * full * y * margins[0])
+        multipliers = pushes - self.multipliers[:count] * (1 + slacks / self.slacks[:count])
+        if not self.rows:
+            return Direction(steps, duals, margins, slacks, multipliers)
+        slopes, row_slacks, row_multipliers = self.rows.steps(margins[0], aims, self.slacks[count:])
         return Direction(
-            steps, duals, margins, slacks, pushes - self.multipliers * (1 + slacks / self.slacks)
+            steps,
+            duals,
+            margins,
+            np.append(slacks, row_slacks),
+            np.append(multipliers, row_multipliers),
+            slopes,
         )
 
     def _searched(self, direction: Direction, length: float, barrier: float, halvings: int) -> float:
@@ -139,7 +150,8 @@ class Iterate:
         if not len(slacks):
             length = 1.0 if self.exact_model else self._searched(direction, 1.0, 0.0, MAX_HALVINGS)
             return direction, length, min(length, 1.0)
-        self.binding = (direction.slacks / slacks < direction.multipliers / multipliers)[: self.n_bounds]
+        own = slice(self.n_bounds)
+        self.binding = direction.slacks[own] / slacks[own] < direction.multipliers[own] / multipliers[own]
         primal, dual = _longest(slacks, direction.slacks), _longest(multipliers, direction.multipliers)
         total = slacks @ multipliers
         foreseen = float((slacks + primal * direction.slacks) @ (multipliers + dual * direction.multipliers))
@@ -154,6 +166,8 @@ class Iterate:
             direction = self._direction(products)
             primal = _longest(slacks, direction.slacks / TO_BOUNDARY)
             dual = _longest(multipliers, direction.multipliers / TO_BOUNDARY)
+            if self.is_linear:
+                return direction, primal, dual
             if self.exact_model:
                 return direction, min(primal, dual), min(primal, dual)
             if primal := self._searched(direction, primal, barrier, halvings):
@@ -172,6 +186,8 @@ class Iterate:
             self.duals + dual * direction.duals,
             self.multipliers + dual * direction.multipliers,
         )
+        if self.rows and direction.row_slopes is not None:
+            self.rows.slopes += dual * direction.row_slopes
         self.point = self.loss.at(self.parts.weights(self.x))
         self.gap = float(self.slacks @ self.multipliers) + (0.0 if self.exact_model and primal == 1 else gain)
         return True

@@ -46,13 +46,7 @@ def works_among_rows(shape: Shape) -> bool:
 def fit_cycles(shape: Shape) -> float:
     """The price of a whole fit."""
     smooth, (kernel, factors) = shape.penalty.smooth, _cycles_among_rows(shape)
-    steps = (
-        KINKED_STEPS
-        if shape.loss.squares_shortfall or not smooth
-        else 1
-        if shape.loss.quadratic
-        else SMOOTH_STEPS
-    )
+    steps = KINKED_STEPS if shape.loss.ramp or not smooth else 1 if shape.loss.quadratic else SMOOTH_STEPS
     vectors = (
         4 * SOLVE_CYCLES
         + 6 * shape.gradient_cycles
@@ -78,16 +72,20 @@ class InteriorPoint(Solver):
 
     name = "interior-point"
     default_epochs = 200
+    needs_curvature = False
 
     def refusal(self, shape: Shape) -> str | None:
         if not shape.in_memory:
             return "it needs the rows in memory"
-        if not (shape.penalty.separable and shape.penalty.has_gap):
+        if not (shape.penalty.separable and (shape.penalty.has_gap or shape.loss.ramp)):
             return "it needs a penalty or a box, and takes no ball"
         return None
 
     def memory(self, shape: Shape) -> int:
-        vectors = 2 * NUMBERS_PER_WEIGHT * shape.size + 24 * shape.n_outputs * shape.n_rows
+        vectors = (
+            2 * NUMBERS_PER_WEIGHT * shape.size
+            + (60 if shape.loss.ramp else 24) * shape.n_outputs * shape.n_rows
+        )
         if not works_among_rows(shape):
             return 8 * (vectors + 6 * shape.size**2) + 12 * shape.n_entries
         free = 4 * len(shape.penalty.free) * shape.n_outputs * shape.n_rows
@@ -104,7 +102,7 @@ class InteriorPoint(Solver):
         loss = LossByMargins(_without_absent_rows(problem))
         kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
         system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs)
-        smooth = problem.penalty.smooth and not problem.loss.squares_shortfall
+        smooth = problem.penalty.smooth and not problem.loss.ramp
         point = Iterate(loss, system, context.start if smooth else problem.cold_start())
         stall, epoch = Stall(PATIENCE), 0
         while not stall.exhausted:
@@ -142,8 +140,10 @@ def _checked(
     loss: LossByMargins, context: Context, w: np.ndarray, duals: np.ndarray, thorough: bool
 ) -> Check:
     problem, values = loss.problem, duals / loss.row_weights
-    point, shift = loss.at(w).with_best_intercept()
-    w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
+    point = loss.at(w)
+    if problem.loss.smooth:
+        point, shift = point.with_best_intercept()
+        w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
     plain = problem.n_outputs == 1 and problem.penalty.holds_every_column
     dual = point.dual(values[0]) if plain else problem.dual_of(w, values)
     return context.stopping.assess(w, point.measurement(), [dual], thorough)

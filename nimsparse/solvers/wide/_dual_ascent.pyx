@@ -86,10 +86,12 @@ cdef class DualAscent(Ascent):
     cdef RowView view
     cdef const double[::1] offset
     cdef double[:, ::1] scratch
-    cdef bint has_offset
+    cdef bint has_offset, kinked
 
-    def __init__(self, LossKernel loss, block, *state):
+    def __init__(self, LossKernel loss, block, *state, kinked=False):
+        """For a `kinked` loss a row keeps only its slope and norm."""
         Ascent.__init__(self, block, *state)
+        self.kinked = kinked
         if self.rows.shape[1] != 4 or self.copies.shape[1] != block.n_columns + 1:
             raise ValueError("the dual state does not suit the rows")
         self.view, self.loss, self.has_offset = block.view, loss, block.offset is not None
@@ -105,10 +107,15 @@ cdef class DualAscent(Ascent):
             return 0
         z += intercept[0] + (self.offset[i] if self.has_offset else 0.0)
         stiffness = self.step_scale * weight * (self.inv_l2 * row.norm + self.intercept_inv_l2)
-        if isnan(margin) or not one_step(self.loss, self.y[i], z, stiffness, row):
-            solve_row(self.loss, self.y[i], z, stiffness, not isnan(margin), row)
-        change = weight * (dual - row.slope)
-        gap[0], self.gains[i] = weight * row.secant * (z - margin) * (z - margin) / 2, fabs(change * (z - margin))
+        if self.kinked:
+            row.margin, row.slope = z, self.loss.dual_step(self.y[i], z, dual, stiffness, gap)
+            change = weight * (dual - row.slope)
+            gap[0], self.gains[i] = weight * gap[0], fabs(change)
+        else:
+            if isnan(margin) or not one_step(self.loss, self.y[i], z, stiffness, row):
+                solve_row(self.loss, self.y[i], z, stiffness, not isnan(margin), row)
+            change = weight * (dual - row.slope)
+            gap[0], self.gains[i] = weight * row.secant * (z - margin) * (z - margin) / 2, fabs(change * (z - margin))
         intercept[0] += self.intercept_inv_l2 * self.n_threads * change
         return self.inv_l2 * self.n_threads * change
 

@@ -43,6 +43,8 @@ FIRST_VERDICT = 8
 HOPELESS = 1e-6
 # Where an epoch keeps less than this share of the gap, the loss's own slopes are a good enough dual point.
 SLOW_RATE = 0.1
+# Under a kinked loss, the rows that still move are swept until their gap has shrunk by this factor, or this often.
+SHRUNK_GAP, SHRUNK_SWEEPS = 0.02, 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,7 @@ class DualCD(Solver):
 
     name = "dual-cd"
     finds_bad_values = True
+    needs_curvature = False
 
     def refusal(self, shape: Shape) -> str | None:
         penalty = shape.penalty
@@ -73,7 +76,7 @@ class DualCD(Solver):
         return NewtonCG().memory(shape) + 8 * (2 * shape.n_outputs + 2) * shape.n_rows
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        return _Run(problem, context).steps()
+        return (_Run if problem.loss.smooth else _KinkedRun)(problem, context).steps()
 
 
 class _Run:
@@ -116,7 +119,7 @@ class _Run:
             context.whole_seed,
         )
         self.kernel = (
-            DualAscent(problem.loss.kernel, *state)
+            DualAscent(problem.loss.kernel, *state, kinked=not problem.loss.smooth)
             if n_outputs == 1
             else _softmax_ascent.SoftmaxAscent(n_outputs, *state)
         )
@@ -212,3 +215,54 @@ class _Run:
         return newton_steps(
             self.problem, self.context, min(checks, key=lambda check: check.objective), self.epoch
         )
+
+
+class _KinkedRun(_Run):
+    """Most slopes soon rest on a bound, so full sweeps alternate with many over the other rows (shrinking)."""
+
+    def _start_warm(self) -> Check:
+        """The slopes at a warm start say nothing of the rows on a kink, so along a path the last fit's are kept."""
+        if self.context.on_path and (slopes := self.context.carried.get(_KinkedRun)) is not None:
+            self.slopes[:] = slopes
+            self.weights[0] = (
+                self.loss.block.transposed(slopes[0] * self.loss.row_weights, self.weights.size) / -self.l2
+            )
+        return self.context.stopping.check(self.context.start, thorough=False)
+
+    def _sweep(self) -> float:
+        self.context.carried[_KinkedRun], self._before = self.slopes, self.slopes[0].copy()
+        self.kernel.shuffle(self.chunk)
+        return self._sweep_order(1.0)
+
+    def _sweep_order(self, fraction: float) -> float:
+        n_threads = self.n_threads if fraction * self.n_rounds >= 1 else 1
+        scale = 1.0 if n_threads == 1 else step_scale(n_threads)
+        gap = self.kernel.sweep(scale, n_threads, max(int(fraction * self.n_rounds), 1))
+        self.problem.count_passes(fraction)
+        if self.intercept_inv_l2:
+            self.w[:, -1] -= self.intercept_inv_l2 * (self.slopes @ self.loss.row_weights)
+        return gap
+
+    def _ascend(self) -> Iterator[Step]:
+        stopping, target, optimism = self.context.stopping, math.inf, 1.0
+        while math.isfinite(gap := self._sweep()):
+            self.epoch += 1
+            moving, rest = np.flatnonzero(self._before != self.slopes[0]), gap
+            target = stopping.target(self._rough_objective())
+            for _ in range(SHRUNK_SWEEPS if gap * optimism > target else 0):
+                self.kernel.select(self.context.rng.permutation(moving))
+                rest = self._sweep_order(len(moving) / len(self._before))
+                if rest <= max(SHRUNK_GAP * gap, target / optimism / 2):
+                    break
+            if rest * optimism > target:
+                yield Step(self.w, self.epoch)
+                continue
+            point = self.loss.at(w := self.w.flatten())
+            check = stopping.assess(w, point.measurement(), [point.dual(self.slopes[0])], thorough=False)
+            yield Step(w, self.epoch, check)
+            if not len(moving):
+                return
+            optimism *= 2
+
+    def _hand_over(self) -> Iterator[Step]:
+        return iter(())
