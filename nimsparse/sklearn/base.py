@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from sklearn import exceptions
+from sklearn import exceptions, get_config
 from sklearn.utils import ClassifierTags, InputTags, RegressorTags, Tags, TargetTags, check_random_state
+from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import validate_data
 
 from nimsparse import errors
@@ -22,7 +23,7 @@ from nimsparse.fitting.arrays import memory_rows
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
-from nimsparse.sklearn.parameters import RULES, THEIR_SOLVERS, Rules, check_parameters
+from nimsparse.sklearn.parameters import RULES, THEIR_LP_SOLVERS, THEIR_SOLVERS, Rules, check_parameters
 
 DEFAULT_TOL = FitOptions.tol
 # Code written for scikit-learn asks for 0 or 1e-16 to mean "all it can do"; no such gap can be proven.
@@ -38,6 +39,15 @@ class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarnin
     >>> issubclass(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning)
     True
     """
+
+
+class FittedAttribute:
+    """Hides a namesake's read-only property, so that the name is an ordinary attribute again."""
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        raise AttributeError(f"this {owner.__name__} is not fitted yet")
 
 
 class EstimatorProblem(FitProblem):
@@ -59,21 +69,38 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
 
 
-def fit_options(parameters: Mapping[str, Any], **options: Any) -> FitOptions:
+def fit_keywords(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The options that follow from whichever of the common parameters an estimator has."""
-    solver, max_iter = parameters.get("solver", "auto"), parameters["max_iter"]
+    solver, max_iter = parameters.get("solver", "auto"), parameters.get("max_iter")
     n_jobs = parameters.get("n_jobs")
-    return FitOptions(
-        fit_intercept=bool(parameters["fit_intercept"]),
-        solver="auto" if isinstance(solver, str) and solver in THEIR_SOLVERS else solver,
-        tol=max(parameters["tol"], MIN_TOL),
-        max_epochs=None if max_iter is None else max(max_iter, 1),
-        bounds=(0.0, None) if parameters.get("positive") else None,
-        n_threads=n_jobs if n_jobs is not None and n_jobs > 0 else None,
-        seed=_seed(parameters.get("random_state")),
-        progress=_show_progress if parameters.get("verbose") else None,
-        **options,
-    )
+    return {
+        "fit_intercept": bool(parameters["fit_intercept"]),
+        "solver": "auto"
+        if isinstance(solver, str) and solver in THEIR_SOLVERS | THEIR_LP_SOLVERS
+        else solver,
+        "tol": max(parameters.get("tol", DEFAULT_TOL), MIN_TOL),
+        "max_epochs": None if max_iter is None else max(max_iter, 1),
+        "bounds": (0.0, None) if parameters.get("positive") else None,
+        "n_threads": n_jobs if n_jobs is not None and n_jobs > 0 else None,
+        "seed": _seed(parameters.get("random_state")),
+        "progress": _show_progress if parameters.get("verbose") else None,
+    }
+
+
+def fit_options(parameters: Mapping[str, Any], **options: Any) -> FitOptions:
+    return FitOptions(**fit_keywords(parameters), **options)
+
+
+def routed_keywords(estimator: Any, method: str, sample_weight: Any, params: dict[str, Any]) -> Any:
+    """What metadata routing gives each of the estimator's helpers; None if routing is off."""
+    if get_config()["enable_metadata_routing"]:
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return process_routing(estimator, method, **weights, **params)
+    if params:
+        raise errors.OptionError(
+            f"{method} takes {', '.join(sorted(params))} only with set_config(enable_metadata_routing=True)"
+        )
+    return None
 
 
 def checked_data(estimator: Any, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Any]:
@@ -113,6 +140,12 @@ def earlier_weights(estimator: Any, n_outputs: int, n_features: int) -> tuple[Fl
     if coef.shape != (n_outputs, n_features) or len(intercept) not in (1, n_outputs):
         return None
     return coef.astype(np.float64), intercept + np.zeros(n_outputs)
+
+
+def forget(estimator: Any, *names: str) -> None:
+    """Drop what an earlier fit left, and this one may not set."""
+    for name in names:
+        vars(estimator).pop(name, None)
 
 
 def starting_model(problem: FitProblem, coef: Floats, intercept: Floats) -> Model:
@@ -159,3 +192,12 @@ class BaseRegressor:
             regressor_tags=RegressorTags(),
             input_tags=InputTags(sparse=True),
         )
+
+
+class BaseSingleTarget(BaseRegressor):
+    """A regressor whose y has one column."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = False
+        return tags

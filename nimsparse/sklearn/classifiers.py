@@ -225,14 +225,14 @@ class LogisticRegression(BaseLogistic, linear_model.LogisticRegression):
 class LinearSVC(BaseClassifier, svm.LinearSVC):
     """A linear support vector classifier, one-vs-rest for more than two classes.
 
-    Minimises C sum_i s_i max(0, 1 - y_i z_i)^2 + |w|^2 / 2, or + |w|_1.
+    Minimises C sum_i s_i max(0, 1 - y_i z_i)^2 + |w|^2 / 2, or + |w|_1. The plain hinge is not squared.
 
     Parameters
     ----------
     penalty : {"l2", "l1"}, default="l2"
         The norm of the penalty.
-    loss : str, default="squared_hinge"
-        The plain hinge is refused, as it is not smooth.
+    loss : {"squared_hinge", "hinge"}, default="squared_hinge"
+        Either goes with either penalty.
     dual : object
         Accepted for scikit-learn's sake; no effect.
     tol : float, default=1e-8
@@ -240,7 +240,7 @@ class LinearSVC(BaseClassifier, svm.LinearSVC):
     C : float, default=1.0
         Weight of the loss against the penalty.
     multi_class : str, default="ovr"
-        Crammer-Singer is refused, as it is not smooth.
+        Crammer-Singer is refused.
     fit_intercept : bool, default=True
         Whether to fit an intercept, which is never penalised.
     intercept_scaling : object
@@ -304,14 +304,13 @@ class LinearSVC(BaseClassifier, svm.LinearSVC):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, y, weights = checked_labelled(self, X, y, sample_weight)
-        if (self.loss, self.multi_class) != ("squared_hinge", "ovr"):
+        if self.multi_class != "ovr":
             raise OptionError(
-                "nimsparse fits smooth losses only: use loss='squared_hinge' with multi_class='ovr',"
-                " or sklearn.svm.LinearSVC for the plain hinge and Crammer-Singer"
+                "multi_class='crammer_singer' is not supported; use 'ovr', or sklearn.svm.LinearSVC"
             )
         classes, codes = coded_classes(y)
         factors = class_factors(self.class_weight, classes, codes, weights)
-        options = fit_options(vars(self), loss="squared_hinge")
+        options = fit_options(vars(self), loss=self.loss)
 
         def against_the_rest(positive: int) -> Model:
             is_positive = (codes == positive).astype(np.int64)

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
-from sklearn import get_config, linear_model
+from sklearn import linear_model
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
-from sklearn.utils import indexable
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
 from nimsparse.data.validation import require_finite
@@ -19,9 +17,11 @@ from nimsparse.fitting.fit_problem import threads
 from nimsparse.fitting.options import FitOptions
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
+    FittedAttribute,
     fit_options,
     iterations,
     new_problem,
+    routed_keywords,
     solver_name,
     starting_model,
 )
@@ -38,32 +38,13 @@ from nimsparse.sklearn.classifiers import (
     weighted_classes,
 )
 from nimsparse.sklearn.parameters import UNSET, is_set, subset
-from nimsparse.sklearn.scorers import fold_scorer
+from nimsparse.sklearn.scorers import fold_scorer, held_out
 from nimsparse.solvers.base import Solver
 
 # scikit-learn's grid for a count of Cs, as powers of ten.
 C_DECADES = (-4, 4)
 DEFAULT_GRID_SIZE = 10
 DEFAULT_FOLDS = 5
-
-
-class _FittedAttribute:
-    """Hides a namesake's read-only property, so that the name is an ordinary attribute again."""
-
-    def __get__(self, instance: Any, owner: type) -> Any:
-        if instance is None:
-            return self
-        raise AttributeError(f"this {owner.__name__} is not fitted yet")
-
-
-def _held_out(value: Any, n_rows: int, rows: Integers) -> Any:
-    """These rows of a scorer's keyword, if it has a value for each row."""
-    shape = (len(value),) if isinstance(value, list | tuple) else np.shape(value)
-    if shape[:1] != (n_rows,):
-        return value
-    if hasattr(value, "iloc"):
-        return value.iloc[rows]
-    return (indexable(value)[0] if sparse.issparse(value) else np.asarray(value))[rows]
 
 
 def _paths(
@@ -162,8 +143,8 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
     """
 
     alphas: Any = None  # for pickles older than this parameter
-    C_: Any = _FittedAttribute()
-    Cs_: Any = _FittedAttribute()
+    C_: Any = FittedAttribute()
+    Cs_: Any = FittedAttribute()
 
     def __init__(
         self,
@@ -246,15 +227,10 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
 
     def _routed(self, method: str, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """The keywords for the splitter, and those for the scorer."""
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        if get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, method, **weights, **params)
-            return routed.splitter.split if method == "fit" else {}, routed.scorer.score
-        if params:
-            raise OptionError(
-                f"{method} takes {', '.join(sorted(params))} only with set_config(enable_metadata_routing=True)"
-            )
-        return {}, weights
+        routed = routed_keywords(self, method, sample_weight, params)
+        if routed is None:
+            return {}, {} if sample_weight is None else {"sample_weight": sample_weight}
+        return routed.splitter.split if method == "fit" else {}, routed.scorer.score
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **score_params: Any) -> float:
         """The score that `scoring` names."""
@@ -282,8 +258,8 @@ class LogisticRegressionCV(BaseLogistic, linear_model.LogisticRegressionCV):
         scores, epochs = np.zeros(shape), np.zeros(shape, np.int32)
         with threads(options.n_threads):
             for fold, (train, test) in enumerate(splits):
-                held_out = {key: _held_out(value, len(y), test) for key, value in score_params.items()}
-                scorer = fold_scorer(self._scoring(), classes, X[test], codes[test], held_out)
+                keywords = {key: held_out(value, len(y), test) for key, value in score_params.items()}
+                scorer = fold_scorer(self._scoring(), classes, X[test], codes[test], keywords)
                 rows = X[train], codes[train], None if weights is None else weights[train]
                 for row, column, table, n_iter in _paths(*rows, present[fold], Cs, ratios, options):
                     place = (fold, row, column)

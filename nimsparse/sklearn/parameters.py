@@ -16,6 +16,8 @@ THEIR_SOLVERS = frozenset(
     {"cholesky", "lbfgs", "liblinear", "lsqr", "sag", "saga", "sparse_cg", "svd"}
     | {"newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky"}
 )
+# The methods of SciPy's linear programming, which only `QuantileRegressor` names.
+THEIR_LP_SOLVERS = frozenset({"highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex"})
 
 
 class ParameterError(OptionError, TypeError):
@@ -57,6 +59,10 @@ BOOLEAN = _instance("a boolean", bool | np.bool_)
 NONNEGATIVE = _real("in [0, inf)", lambda value: 0 <= value < np.inf)
 POSITIVE = _real("in (0, inf)", lambda value: 0 < value < np.inf)
 FRACTION = _real("in [0, 1]", lambda value: 0 <= value <= 1)
+FINITE = _real("in (-inf, inf)", lambda value: -np.inf < value < np.inf)
+PROPER_FRACTION = _real("in (0, 1)", lambda value: 0 < value < 1)
+COUNT = _whole(1)
+SOLVER_OBJECT = _instance("a solver object", Solver)
 ARRAY = Rule(
     "an array", lambda value: not np.isscalar(value) and (hasattr(value, "__len__") or np.ndim(value))
 )
@@ -70,25 +76,36 @@ FOLDS = Rule(
 RULES: Rules = {
     **dict.fromkeys(("copy_X", "fit_intercept", "positive", "refit", "warm_start"), (BOOLEAN,)),
     "alpha": (NONNEGATIVE,),
-    "alphas": (_whole(1), ARRAY, NONE),
+    "alpha_per_target": (BOOLEAN,),
+    "alphas": (COUNT, ARRAY, NONE),
     "C": (_real("in (0, inf]", lambda value: value > 0), UNSET),
-    "Cs": (_whole(1), ARRAY, UNSET),
+    "Cs": (COUNT, ARRAY, UNSET),
     "class_weight": (_instance("a dict", dict), subset("balanced"), NONE),
     "cv": (_whole(2), FOLDS, NONE),
     "dual": (BOOLEAN, subset("auto"), UNSET),
+    "eps": (POSITIVE,),
+    "epsilon": (NONNEGATIVE,),
+    "gcv_mode": (subset("auto", "eigen", "svd"), NONE),
     "intercept_scaling": (POSITIVE, UNSET),
     "l1_ratio": (FRACTION,),
     "l1_ratios": (ARRAY, NONE, UNSET),
+    "link": (subset("auto", "identity", "log"),),
     "loss": (subset("hinge", "squared_hinge"),),
     "max_iter": (_whole(0), NONE),
     "multi_class": (subset("ovr", "crammer_singer"),),
+    "n_alphas": (COUNT, UNSET),
     "n_jobs": (_instance("an integer", numbers.Integral), NONE),
     "penalty": (subset("l1", "l2", "elasticnet"), UNSET),
+    "power": (FINITE,),
     "precompute": (BOOLEAN, ARRAY),
+    "quantile": (PROPER_FRACTION,),
     "random_state": (_whole(0, 2**32 - 1), _instance("a RandomState", np.random.RandomState), NONE),
     "scoring": (subset(*get_scorer_names()), Rule("a callable", callable), NONE, UNSET),
     "selection": (subset("cyclic", "random"),),
-    "solver": (subset(*THEIR_SOLVERS, *solvers.names()), _instance("a solver object", Solver)),
+    "solver": (subset(*THEIR_SOLVERS, *solvers.names()), SOLVER_OBJECT),
+    "solver_options": (_instance("a dict", dict), NONE),
+    "store_cv_results": (BOOLEAN, NONE),
+    "store_cv_values": (BOOLEAN, NONE, UNSET),
     "tol": (NONNEGATIVE,),
     "use_legacy_attributes": (BOOLEAN, subset("auto"), UNSET),
     "verbose": (_whole(0), BOOLEAN),

@@ -1,74 +1,20 @@
 """Ridge, ElasticNet, Lasso and PoissonRegressor."""
 
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn import linear_model
-from sklearn.metrics import d2_tweedie_score
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nimsparse._utils.arrays import AnyArray, Floats
-from nimsparse.errors import OptionError
-from nimsparse.fitting.fit_problem import threads
 from nimsparse.fitting.options import split_strength
-from nimsparse.model.linear import Model
-from nimsparse.model.report import Report
 from nimsparse.sklearn.base import (
     DEFAULT_TOL,
     BaseRegressor,
-    checked_data,
-    checked_weights,
-    earlier_weights,
-    fit_options,
     iterations,
-    new_problem,
-    solver_name,
-    starting_model,
 )
+from nimsparse.sklearn.glm import BaseGLM
 from nimsparse.sklearn.parameters import ARRAY, NONNEGATIVE, RULES, Rules
+from nimsparse.sklearn.targets import checked_targets, fit_ridge, fit_targets, n_targets, one_or_all, reports
 from nimsparse.solvers.base import Solver
-
-
-def _checked_targets(estimator: Any, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-    X, y, weights = checked_data(estimator, X, y, sample_weight, multi_output=True, y_numeric=True)
-    return X, sparse.csr_array(y).toarray() if sparse.issparse(y) else y, weights
-
-
-def _fit_targets(
-    estimator: Any,
-    loss: str,
-    X: Any,
-    y: Any,
-    weights: Floats | None,
-    penalties: Sequence[tuple[float, float]],
-) -> list[Model]:
-    """Fit each column of y at its (l1, l2), and set `coef_`, `intercept_` and `report_`."""
-    targets, options = y.reshape(len(y), -1).T, fit_options(vars(estimator), loss=loss)
-    earlier, models = earlier_weights(estimator, len(targets), X.shape[1]), []
-    with threads(options.n_threads):
-        for k, (target, (l1, l2)) in enumerate(zip(targets, penalties, strict=True)):
-            problem = new_problem(X, target, weights, options)
-            start = earlier and starting_model(problem, earlier[0][k : k + 1], earlier[1][k : k + 1])
-            models.append(problem.solve(float(l1), float(l2), start))
-    estimator.coef_ = _one_or_all(np.array([model.coef for model in models], X.dtype))
-    intercepts = np.array([model.intercept for model in models], X.dtype)
-    estimator.intercept_ = (intercepts[0] if y.ndim == 1 else intercepts) if options.fit_intercept else 0.0
-    estimator.report_ = _one_or_all(_reports(models))
-    return models
-
-
-def _one_or_all(values: Any) -> Any:
-    return values[0] if len(values) == 1 else values
-
-
-def _reports(models: list[Model]) -> list[Report]:
-    return [model.report for model in models if model.report]
-
-
-def _n_targets(y: Any) -> int:
-    return 1 if y.ndim == 1 else int(y.shape[1])
 
 
 class Ridge(BaseRegressor, linear_model.Ridge):
@@ -134,16 +80,8 @@ class Ridge(BaseRegressor, linear_model.Ridge):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, weights = _checked_targets(self, X, y, sample_weight)
-        alphas = np.asarray(self.alpha, np.float64).ravel()
-        if len(alphas) not in (1, _n_targets(y)):
-            raise OptionError(f"alpha has {len(alphas)} values, but the number of targets is {_n_targets(y)}")
-        if not (np.isfinite(alphas) & (alphas >= 0)).all():
-            raise OptionError(f"each alpha must be finite and at least 0; got {self.alpha!r}")
-        l2 = np.broadcast_to(alphas, _n_targets(y)) / (len(y) if weights is None else weights.sum() or 1.0)
-        models = _fit_targets(self, "squared", X, y, weights, [(0.0, value) for value in l2])
-        self.n_iter_ = np.array([iterations(model) for model in models], np.int32)
-        self.solver_ = solver_name(models[0])
+        X, y, weights = checked_targets(self, X, y, sample_weight)
+        fit_ridge(self, X, y, weights)
         return self
 
 
@@ -221,12 +159,12 @@ class ElasticNet(BaseRegressor, linear_model.ElasticNet):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """The input is checked whatever `check_input` says."""
-        X, y, weights = _checked_targets(self, X, y, sample_weight)
-        models = _fit_targets(
-            self, "squared", X, y, weights, [split_strength(self.alpha, self.l1_ratio)] * _n_targets(y)
+        X, y, weights = checked_targets(self, X, y, sample_weight)
+        models = fit_targets(
+            self, "squared", X, y, weights, [split_strength(self.alpha, self.l1_ratio)] * n_targets(y)
         )
-        self.n_iter_ = _one_or_all([iterations(model) for model in models])
-        self.dual_gap_ = _one_or_all(np.array([report.gap for report in _reports(models)], np.float64))
+        self.n_iter_ = one_or_all([iterations(model) for model in models])
+        self.dual_gap_ = one_or_all(np.array([report.gap for report in reports(models)], np.float64))
         return self
 
 
@@ -302,7 +240,7 @@ class Lasso(ElasticNet, linear_model.Lasso):
         )
 
 
-class PoissonRegressor(BaseRegressor, linear_model.PoissonRegressor):
+class PoissonRegressor(BaseGLM, linear_model.PoissonRegressor):
     """Poisson regression with a log link.
 
     Minimises half the mean deviance + alpha (l1_ratio |w|_1 + (1 - l1_ratio) |w|^2 / 2).
@@ -366,27 +304,5 @@ class PoissonRegressor(BaseRegressor, linear_model.PoissonRegressor):
         self.warm_start = warm_start
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y, weights = checked_data(self, X, y, sample_weight, y_numeric=True)
-        (model,) = _fit_targets(self, "poisson", X, y, weights, [split_strength(self.alpha, self.l1_ratio)])
-        self.n_iter_, self.solver_ = iterations(model), solver_name(model)
-        return self
-
-    def predict(self, X: Any) -> AnyArray:
-        """The expected count of each row."""
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32], reset=False)
-        return np.exp(X @ self.coef_ + self.intercept_)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """D^2, the fraction of the Poisson deviance that the model explains."""
-        means = self.predict(X)
-        # The metric refuses a mean that has underflowed to 0.
-        means = np.maximum(means, np.finfo(np.float64).tiny, dtype=np.float64)
-        weights = checked_weights(sample_weight, len(means))
-        return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.positive_only = False, True
-        return tags
+    def _variance_power(self) -> float:
+        return 1.0

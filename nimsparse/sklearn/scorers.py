@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn import config_context
 from sklearn.metrics import get_scorer
+from sklearn.utils import indexable
 
 from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data.blocks import Block
@@ -18,6 +20,16 @@ QUICK_SCORES = {"accuracy": "accuracy", "neg_log_loss": "log_loss", "roc_auc": "
 
 Scorer = Callable[[Floats, dict[str, float]], float]
 """Scores a `class_table`, given the parameters of the `LogisticRegression` that it stands for."""
+
+
+def held_out(value: Any, n_rows: int, rows: Integers) -> Any:
+    """These rows of a scorer's keyword, if it has a value for each row."""
+    shape = (len(value),) if isinstance(value, list | tuple) else np.shape(value)
+    if shape[:1] != (n_rows,):
+        return value
+    if hasattr(value, "iloc"):
+        return value.iloc[rows]
+    return (indexable(value)[0] if sparse.issparse(value) else np.asarray(value))[rows]
 
 
 def fold_scorer(scoring: Any, classes: AnyArray, X: Any, codes: Integers, params: dict[str, Any]) -> Scorer:

@@ -24,15 +24,22 @@ from tests.sklearn.namesakes import VERSION, namesake, their_estimator
 
 NAMES = [name for name in ours.__all__ if name != "ConvergenceWarning"]
 LOSS_OF = {"LogisticRegression": "logistic", "LinearSVC": "squared_hinge", "PoissonRegressor": "poisson"}
+# The default grids would take most of the suite's time.
+SHORT = {"LogisticRegressionCV": {"Cs": [1.0]}} | {
+    name: {"alphas": [0.01], "cv": 2} for name in ("LassoCV", "ElasticNetCV")
+}
+# scikit-learn skips this for every multilabel classifier without probabilities.
+NOT_APPLICABLE = ("RidgeClassifier", "check_classifiers_multilabel_output_format_predict_proba", "skipped")
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Inconsistent values")
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_passes_every_check(name, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it one check is skipped
-    short = {"Cs": [1.0]} if name == "LogisticRegressionCV" else {}  # the default ten take half a minute
+    short = SHORT.get(name, {})
     results = check_estimator(getattr(ours, name)(**short), on_fail=None)
     assert len(results) > 50
+    results = [r for r in results if (name, r["check_name"], r["status"]) != NOT_APPLICABLE]
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] != "passed"] == []
     check_dataframe_column_names_consistency(name, getattr(ours, name)(**short))
 
@@ -47,10 +54,11 @@ def test_takes_the_parameters_and_defaults_of_its_namesake(name):
     positional = [[p.name for p in each.values() if p.kind != p.KEYWORD_ONLY] for each in (mine, theirs)]
     assert positional[0][: len(positional[1])] == positional[1]
     X, y = sample(LOSS_OF.get(name, "logistic"))
+    y = y + (name == "GammaRegressor")
     defaults = {key: p.default for key, p in theirs.items() if key not in ("tol", "max_iter")}
-    assert_allclose(
-        getattr(ours, name)(**defaults).fit(X, y).coef_, getattr(ours, name)().fit(X, y).coef_, atol=1e-9
-    )
+    short = {"cv": 2} if name in ("LassoCV", "ElasticNetCV") else {}
+    given, own = (getattr(ours, name)(**each | short).fit(X, y) for each in (defaults, {}))
+    assert_allclose(given.coef_, own.coef_, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -145,7 +153,9 @@ def test_poisson_takes_an_l1_ratio(solver):
         assert_same_fit("PoissonRegressor", parameters, X, y, whole_weights(200))
 
 
-@pytest.mark.parametrize("name", ["LogisticRegression", "LogisticRegressionCV", "LinearSVC"])
+@pytest.mark.parametrize(
+    "name", ["LogisticRegression", "LogisticRegressionCV", "LinearSVC", "RidgeClassifier"]
+)
 @pytest.mark.parametrize("missing", [None, np.nan, pd.NA])
 @pytest.mark.parametrize("container", [list, lambda y: np.array(y, object), pd.Series, pd.Categorical])
 def test_a_missing_text_label_is_refused(name, missing, container):
@@ -217,8 +227,23 @@ def test_our_own_solvers_and_verbose(capsys):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (ours.LinearSVC(loss="hinge"), "smooth losses only"),
-        (ours.LinearSVC(multi_class="crammer_singer"), "smooth losses only"),
+        (ours.LinearSVC(multi_class="crammer_singer"), "multi_class='crammer_singer' is not supported"),
+        (ours.TweedieRegressor(power=3), "power=3 is not supported"),
+        (ours.TweedieRegressor(power=-1), "power=-1 is not supported"),
+        (ours.TweedieRegressor(power=0.5), "power=0.5 is not supported"),
+        (ours.TweedieRegressor(link="log"), "link='log' is not supported"),
+        (ours.TweedieRegressor(power=1.5, link="identity"), "link='identity' is not supported"),
+        (ours.GammaRegressor(), "gamma"),
+        (ours.QuantileRegressor(quantile=1), "'quantile' parameter"),
+        (ours.QuantileRegressor(solver_options={"presolve": False}), "solver_options"),
+        (ours.LinearSVR(epsilon=-1), "'epsilon' parameter"),
+        (ours.RidgeCV([0, 1]), "alphas must .* above 0"),
+        (ours.RidgeCV(cv=3, store_cv_results=True), "store_cv_results=True needs"),
+        (ours.RidgeCV(cv=3, alpha_per_target=True), "alpha_per_target=True needs"),
+        (ours.LassoCV(alphas=[1, -1]), "alphas must"),
+        (ours.LassoCV(alphas=3, n_alphas=4), "not both"),
+        (ours.ElasticNetCV(l1_ratio=0), "'alphas' must list"),
+        (ours.ElasticNetCV(l1_ratio=[0.5, 2]), "l1_ratio must"),
         (ours.LogisticRegression(C=-1), "'C' parameter"),
         (ours.LogisticRegression(solver="quick"), "'solver' parameter"),
         (ours.LogisticRegression("elasticnet", l1_ratio=None), "needs an l1_ratio"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from sklearn.base import clone
-from sklearn.metrics import get_scorer
+from sklearn.metrics import check_scoring, d2_pinball_score, get_scorer, make_scorer
 from sklearn.utils import get_tags
 
 from nimsparse import sklearn as ours
@@ -74,8 +74,11 @@ def test_no_constructor_check_or_private_state_of_the_namesake_is_needed(kind, m
         ):
             monkeypatch.setattr(parent, name, None)
     X, y = sample()
+    y = y + 1  # the gamma loss takes no 0
     estimator = clone(kind()).fit(X, y)
     assert get_tags(estimator).input_tags.sparse
-    assert estimator.score(X, y) > -1e-9
+    # A median can score below the mean, so it is held to its own loss.
+    scorer = make_scorer(d2_pinball_score) if kind is ours.QuantileRegressor else check_scoring(estimator)
+    assert scorer(estimator, X, y) > -1e-9
     assert not list(filter(PRIVATE.fullmatch, vars(estimator)))
     assert not re.search(rb"(?<!nimsparse\.)sklearn", pickle.dumps(estimator))
