@@ -56,7 +56,7 @@ def cv(
     ] = None,
     as_json: Annotated[bool, option("--json", "Print one JSON object, not the table.")] = False,
     quiet: Quiet = False,
-    folds: Annotated[int, option("--folds K", "How many folds.", "Choice")] = 5,
+    folds: Annotated[str, option("--folds K", "How many folds, or loo for leave-one-out.", "Choice")] = "5",
     fold_column: Annotated[
         str | None, option("--fold-column COL", "A fold for each value of this column of a table.", "Choice")
     ] = None,
@@ -87,7 +87,7 @@ def cv(
     if output == STANDARD_STREAM:
         raise OptionError("the table goes to standard output, so -o needs a file name")
     arguments = modelling.arguments() | solving.arguments()
-    arguments |= {"folds": folds, "score": score and score.replace("-", "_"), "rule": rule.value}
+    arguments |= {"folds": _folds(folds), "score": score and score.replace("-", "_"), "rule": rule.value}
     arguments |= {"penalties": _penalties(penalties), "l1_ratio": l1_ratio, "min_ratio": min_ratio}
     check_early(nimsparse.cross_validate, arguments)
     if plot is not None:
@@ -128,6 +128,15 @@ def cv(
         save_figure(figure, plot)
     if not result.converged.all():
         raise typer.Exit(Exit.NOT_CONVERGED)
+
+
+def _folds(text: str) -> int | str:
+    try:
+        return text if text == "loo" else int(text)
+    except ValueError:
+        raise OptionError(
+            f"--folds takes a count or loo; got {text!r}. For a column, use --fold-column"
+        ) from None
 
 
 def _penalties(text: str) -> int | list[float]:

@@ -28,6 +28,11 @@ class MultiClass(StrEnum):
     ovr = "ovr"
 
 
+class Groups(StrEnum):
+    columns = "columns"
+    classes = "classes"
+
+
 class Missing(StrEnum):
     fill = "fill"
     drop = "drop"
@@ -216,6 +221,10 @@ class ModelOptions:
     upper_bound: Annotated[
         float | None, option("--upper-bound X", "Keep every weight at X or below.", "Model")
     ] = None
+    groups: Annotated[
+        Groups | None,
+        option("--groups HOW", "Make l1 a group lasso, by a table's columns or across classes.", "Penalty"),
+    ] = None
     standardize: Annotated[
         bool, option("--standardize", "Penalise as if each feature had unit variance.", "Penalty")
     ] = False
@@ -231,6 +240,7 @@ class ModelOptions:
         return {
             "loss": DEFAULT_LOSS if self.loss is None else self.loss,
             "fit_intercept": not self.no_intercept,
+            "groups": self.groups and self.groups.value,
             "standardize": self.standardize,
             "multi_class": self.multi_class and self.multi_class.value,
             "class_weight": _class_weights(self.class_weight or []),

@@ -28,7 +28,16 @@ FLAGS = {
     for name in (
         *("loss", "class_weight", "multi_class", "l1", "l2", "l1_ratio", "radius", "norm", "n_features"),
         *("solver", "inner", "tol", "max_epochs", "seed", "warm_start", "folds", "score", "penalties"),
-        *("min_ratio", "memory_limit", "cache", "checkpoint", "scheduler", "workers", "standardize"),
+        *(
+            "min_ratio",
+            "memory_limit",
+            "cache",
+            "checkpoint",
+            "scheduler",
+            "workers",
+            "standardize",
+            "groups",
+        ),
         *("target", "drop", "categorical", "exposure", "missing", "keep", "delimiter", "decimal", "encoding"),
     )
 }

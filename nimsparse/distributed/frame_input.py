@@ -33,6 +33,10 @@ def is_named_frame(X: Any, given: dict[str, Any], options: FitOptions) -> bool:
     return bool(frame.has_names or options.table_option(**given)) or frame.plain_matrix(frame.names) is None
 
 
+def _index(partition: Any) -> list[Any]:
+    return [partition.index]
+
+
 def _length(partition: Any) -> list[int]:
     return [len(partition)]
 
@@ -86,6 +90,15 @@ def frame_arrays(
     roles = Roles.of(PandasFrame(frame._meta), given, options)
     partitions = cluster.client.compute(frame.to_delayed())
     bounds = list(accumulate(cluster.round(_length, [[each] for each in partitions], add), initial=0))
+    if series := {
+        role: vector
+        for role, vector in roles.vectors.items()
+        if hasattr(vector, "iloc") and not array_input.is_lazy(vector)
+    }:
+        first, *others = cluster.round(_index, [[each] for each in partitions], add)
+        labelled = PandasFrame(first.append(others).to_frame())
+        for role, vector in series.items():
+            labelled.require_aligned(vector, role)
     vectors = array_input.persisted(cluster, roles.vectors)
     cut = [array_input.cut_vector(cluster, vector, role, bounds) for role, vector in vectors.items()]
     roles = replace(roles, vectors=dict.fromkeys(vectors))

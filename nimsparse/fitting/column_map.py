@@ -21,6 +21,7 @@ from nimsparse.data.columns import (
 from nimsparse.data.levels import remove_level
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError, option
+from nimsparse.fitting.groups import feature_groups, grouped
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
 from nimsparse.objective.losses.registry import loss_named
@@ -157,6 +158,14 @@ class ColumnMap(FeaturePenalty):
         self.size = rows.n_columns + bool(options.fit_intercept)
         self._n_in_use = rows.n_columns
         self._heavy: Integers | None = None
+        self._groups = None if options.groups is None else feature_groups(options.groups, rows.features)
+
+    def standardize(self, scales: Floats) -> None:
+        """A group's columns share the root of their mean variance."""
+        if self._groups is not None:
+            groups = self._groups[0]
+            scales = np.sqrt(np.bincount(groups, scales**2)[groups] / np.bincount(groups)[groups])
+        self.scales = np.append(scales, [1.0] * self.options.fit_intercept)
 
     def drop_light_columns(self, least_sum: float) -> None:
         """Hide from solvers the columns whose weighted absolute values sum to less. Their weights are then 0."""
@@ -179,7 +188,12 @@ class ColumnMap(FeaturePenalty):
         options = self.options
         if (l1 or l2) and options.plain_penalty:
             return UniformPenalty(l1, l2, n_outputs, self.n_columns, bool(options.fit_intercept))
-        return super().penalty(l1, l2, n_outputs)
+        penalty = super().penalty(l1, l2, n_outputs)
+        if self._groups is None or not penalty.has_l1:
+            return penalty
+        return grouped(
+            penalty, *self._groups, n_outputs, isinstance(options.groups, str) and options.groups == "classes"
+        )
 
     def to_user(self, vectors: Floats) -> tuple[Any, Floats, Floats]:
         """From one solver vector a row to the model's sorted columns, its weights and its intercepts."""

@@ -87,9 +87,13 @@ class FitProblem:
         else:
             self._targets = regression_targets(self.rows, self.loss, options.fit_intercept)
             self.total_weight = self._targets.total_weight
+        if self.multi_class == "ovr" and isinstance(options.groups, str) and options.groups == "classes":
+            raise OptionError(
+                f"{option('groups', 'classes')} needs the classes fitted together, by the logistic loss"
+            )
         if options.standardize:
             weighted = self._recoded(self._values) if self.loss.classifies else self.rows
-            self.column_map.scales = np.append(column_scales(weighted), [1.0] * options.fit_intercept)
+            self.column_map.standardize(column_scales(weighted))
 
     @property
     def rows(self) -> RowSource:

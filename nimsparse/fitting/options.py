@@ -33,6 +33,7 @@ class PathKeywords(TypedDict, total=False):
     penalty_factor: Any
     bounds: Any
     standardize: bool
+    groups: Any
     l1_norm: Norm | None
     radius: float | None
     norm: float
@@ -73,7 +74,7 @@ class FitOptions:
     Parameters
     ----------
     loss : str, default 'logistic'
-        'logistic', 'squared_hinge', 'squared', 'poisson', or a loss given to `register_loss`.
+        One of `loss_names`, such as 'squared' or 'poisson'; a parameter follows a colon, as in 'quantile:0.9'.
     l1 : float, optional
         The strength of the l1 penalty. If only `l2` is given, it is 0.
     l2 : float, optional
@@ -97,8 +98,11 @@ class FitOptions:
         map names to such pairs.
     standardize : bool, default False
         Penalise each feature as if it had unit weighted variance. Weights and bounds keep the original scale.
+    groups : array-like of shape (n_features,) or {'columns', 'classes'}, optional
+        Make the l1 term a group lasso: by a label for each feature, by a table's columns, or with each feature's
+        weights for all classes as a group.
     l1_norm : Norm, optional
-        A norm that replaces the 1-norm in the l1 term, such as a group lasso's. It cannot be combined with
+        A norm that replaces the 1-norm in the l1 term. It cannot be combined with
         `penalty_factor`, `bounds` or `radius`.
     radius : float, optional
         Keep the weights in a ball of this radius.
@@ -149,6 +153,7 @@ class FitOptions:
     penalty_factor: Any = None
     bounds: Any = None
     standardize: bool = False
+    groups: Any = None
     l1_norm: Norm | None = None
     radius: float | None = None
     norm: float = 2
@@ -225,6 +230,11 @@ class FitOptions:
         for name in ("l1_norm", "radius") if self.standardize else ():
             if getattr(self, name) is not None:
                 raise OptionError(f"give {option('standardize')} or {option(name)}, but not both")
+        if isinstance(self.groups, str):
+            require_choice("groups", self.groups, ("columns", "classes"))
+        for name in ("l1_norm", "radius", "bounds") if self.groups is not None else ():
+            if getattr(self, name) is not None:
+                raise OptionError(f"give {option('groups')} or {option(name)}, but not both")
         if self.C is not None:
             require_number("C", self.C, above=True)
         if self.l1_ratio is not None:
@@ -274,7 +284,8 @@ class FitOptions:
     def plain_penalty(self) -> bool:
         """Whether `l1` and `l2` say all there is to say of the penalty and the set."""
         return (
-            self.penalty_factor is self.bounds is self.l1_norm is self.radius is None and not self.standardize
+            self.penalty_factor is self.bounds is self.l1_norm is self.radius is self.groups is None
+            and not self.standardize
         )
 
     @property
@@ -326,6 +337,11 @@ class FitOptions:
         if self.bounds is not None:
             sides = (self.bounds.lb, self.bounds.ub) if hasattr(self.bounds, "lb") else self.bounds
             settings["bounds"] = [None if side in (-np.inf, np.inf) else side for side in map(_listed, sides)]
+        if self.groups is not None:
+            named = isinstance(self.groups, str)
+            settings["groups"] = (
+                self.groups if named else np.unique(self.groups, return_inverse=True)[1].tolist()
+            )
         if self.standardize:
             settings["standardize"] = True
         if self.l1_norm is not None:

@@ -1,17 +1,21 @@
 """The sampling covariance of fitted weights: the inverse Hessian, or the sandwich built on it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
+from nimsparse.data.blocks import Block
+from nimsparse.data.encoding import MISSING
 from nimsparse.errors import DataError, OptionError, option
 from nimsparse.fitting.clusters import cluster_codes, clustered_products
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.model.covariance import Covariance
 from nimsparse.model.linear import Model
 from nimsparse.native.machine import require_memory
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Problem
 from nimsparse.subproblem.base import NotDefinite
 from nimsparse.subproblem.whitening import whiten
@@ -39,6 +43,8 @@ def require_covariance(task: FitProblem, l1: float, l2: float) -> None:
         )
     if task.options.radius is not None or column_map.penalty(l1, l2).has_bounds:
         raise OptionError("standard errors need free weights; leave out the bounds or the radius")
+    if not task.loss.smooth:
+        raise OptionError(f"standard errors need curvature, which the {task.loss.name} loss lacks")
     if not task.loss.is_likelihood and _kind(task) == "plain":
         raise OptionError(
             f"the {task.loss.name} loss is no likelihood, so it has only sandwich standard errors;"
@@ -99,16 +105,24 @@ def _covariance(
     n_outputs, subset = problem.n_outputs, np.flatnonzero(np.tile(kept, problem.n_outputs))
     if not len(subset):
         return np.zeros((0, 0)), {}
+    expected = _kind(task) == "plain" and not problem.loss.canonical
+    at_means = (
+        replace(problem, rows=problem.rows.map(partial(_with_fitted_means, problem.loss, w)))
+        if expected
+        else problem
+    )
     try:
-        whitening = (task.whitening if kept.all() else None) or whiten(problem, w, subset)
+        whitening = (task.whitening if kept.all() and not expected else None) or whiten(at_means, w, subset)
     except NotDefinite:
         raise DataError(OVERFLOW) from None
     undetermined = whitening.null_directions(problem.size).reshape(-1, task.column_map.size).any(axis=0)
     if (undetermined & ~unbounded).any():
+        gaps = MISSING in task.column_map.describe(undetermined)
+        rows = f"skip the rows with gaps ({option('missing', 'drop')}), " if gaps else ""
         raise DataError(
             "the Hessian is singular, so there are no standard errors: the data does not determine"
             f" {task.column_map.describe(undetermined)}. Drop a column that the others repeat (such as"
-            f" one level of each one-hot group), or set {option('l2')} above 0"
+            f" one level of each one-hot group), {rows}or set {option('l2')} above 0"
         )
     # The inverse Hessian is root root'. Working on the root keeps the digits of nearly collinear columns.
     root = np.zeros((problem.size, whitening.basis.shape[1]))
@@ -143,6 +157,11 @@ def _covariance(
     matrix[runs_off] = matrix[:, runs_off] = np.nan
     matrix[runs_off, runs_off] = np.inf
     return (matrix + matrix.T) / 2, statistics
+
+
+def _with_fitted_means(loss: Loss, w: Floats, block: Block) -> Block:
+    """The Hessian at these targets is Fisher's expected information, which R and statsmodels invert."""
+    return block.with_targets(loss.inverse_link(block.margins(w)), block.sample_weight)
 
 
 def _goodness_of_fit(problem: Problem, w: Floats, fitted: float) -> dict[str, Any]:

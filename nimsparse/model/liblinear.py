@@ -30,6 +30,12 @@ SOLVER_LOSSES = {
     "L2R_L2LOSS_SVR_DUAL": "squared",
     "L2R_L1LOSS_SVR_DUAL": "absolute",
 }
+REGRESSIONS = {
+    "squared_epsilon_insensitive": "squared",
+    "huber": "squared",
+    "epsilon_insensitive": "absolute",
+    "quantile": "absolute",
+}
 # LIBLINEAR keeps labels, indices and positions in its weights in C ints.
 INT_MAX = 2**31 - 1
 # LIBLINEAR stops reading at the last weight, so words after it can carry what its header has no place for.
@@ -39,6 +45,12 @@ NOTE_BASE_ASSUMED = "nimsparse:index-base-assumed"
 NOTE_OFFSET = "nimsparse:offset"
 # Zero rows are written this many at a time, so that a very wide model needs little memory.
 ZERO_ROWS_AT_ONCE = 4096
+
+
+def _stored_as(loss: str) -> str:
+    """LIBLINEAR's files keep no parameter of a loss."""
+    name = loss.partition(":")[0]
+    return REGRESSIONS.get(name, name)
 
 
 def check_exportable(loss: str, labels: NDArray[Any] | None = None, n_features: int = 0) -> None:
@@ -64,7 +76,7 @@ def check_exportable(loss: str, labels: NDArray[Any] | None = None, n_features: 
     >>> nimsparse.check_exportable("logistic", np.array([-1, 1]), 1000)
     """
     advice = "save the model as JSON"
-    if loss not in SOLVER_LOSSES.values():
+    if _stored_as(loss) not in SOLVER_LOSSES.values():
         raise ModelFileError(
             f"LIBLINEAR has no {loss} loss: its predictor would print the margin, not the mean; {advice}"
         )
@@ -106,7 +118,7 @@ def write(model: ModelFields, path: str | os.PathLike[str]) -> None:
 
 
 def _solver_name(model: ModelFields) -> str:
-    names = [name for name, loss in SOLVER_LOSSES.items() if loss == model.loss]
+    names = [name for name, loss in SOLVER_LOSSES.items() if loss == _stored_as(model.loss)]
     if model.settings.get("liblinear_solver") in names:
         return model.settings["liblinear_solver"]
     pure_l1 = model.settings.get("l1") and not model.settings.get("l2")

@@ -221,7 +221,7 @@ class Model(ModelFields):
         >>> (model.decision_function([[0], [3]]) > 0).tolist()
         [False, True]
         """
-        if table := self._table_rows(X, offsets=offset is None):
+        if table := self._table_rows(X, offset is None, offset):
             X, own_offset, encoder = table
             offset = own_offset if offset is None else offset
             encoder.warn()
@@ -404,12 +404,12 @@ class Model(ModelFields):
             raise ModelFileError("a model with NaN or infinite weights cannot be saved")
         WRITERS[format](self, path)
 
-    def _table_rows(self, X: Any, offsets: bool) -> Any:
+    def _table_rows(self, X: Any, offsets: bool, given_offset: Any = None) -> Any:
         if self.encoding is None or not may_be_table(X):
             return None
         from nimsparse.model.table_rows import table_rows
 
-        return table_rows(self.encoding, X, offsets)
+        return table_rows(self.encoding, X, offsets, given_offset)
 
     def _warn_of_mismatches(self, X: Any, offset: ArrayLike | None) -> None:
         if offset is None and self.settings.get("offset"):

@@ -111,7 +111,7 @@ class Summary:
         limits = [f"{name} = {settings[name]:.4g}" for name in ("l1", "l2") if settings.get(name)]
         if settings.get("radius"):
             limits.append(f"{float(settings.get('norm', 2)):g}-norm at most {settings['radius']:.4g}")
-        parts += limits or ["no penalty"]
+        parts += (limits or ["no penalty"]) + ["in groups"] * ("groups" in settings)
         parts += ["standardised"] * bool(settings.get("standardize")) + ["penalty factors"] * (
             "penalty_factor" in settings
         )

@@ -11,6 +11,7 @@ from nimsparse.data.tables.cells import GAPS, NUMERALS
 from nimsparse.data.tables.chunk import Part, listed
 from nimsparse.data.tables.encoder import Encoder
 from nimsparse.data.tables.inputs import Table, table_of
+from nimsparse.data.tables.table_file import TableFile
 from nimsparse.errors import DataError, option, warn
 
 
@@ -29,13 +30,20 @@ def _could_be_data(encoding: Encoding, cells: dict[str, str]) -> bool:
     return any(cells[name] in levels for name, levels in encoding.level_features.items())
 
 
+def _layout_of_width(encoding: Encoding, names: list[str], width: int) -> list[str] | None:
+    """The training table's columns, perhaps less the target or those not needed, if only one choice is so wide."""
+    unused = set(encoding.layout) - {*names, encoding.target}
+    omissions: list[Collection[str | None]] = [(), [encoding.target], unused, {*unused, encoding.target}]
+    layouts = {tuple(name for name in encoding.layout if name not in left_out) for left_out in omissions}
+    fitting = [layout for layout in layouts if len(layout) == width]
+    return list(fitting[0]) if len(fitting) == 1 else None
+
+
 def match_columns(encoding: Encoding, part: Part, names: list[str]) -> None:
     """Give a part without the model's names those of the training table, if it is as wide as that was."""
     is_frame = part.source is None
     if not part.has_header or (is_frame and not set(names) & set(part.names)):
-        less_target = [name for name in encoding.layout if name != encoding.target]
-        layouts = (encoding.layout, less_target, [name for name in encoding.layout if name in set(names)])
-        layout = next((list(each) for each in layouts if len(each) == len(part.names)), None)
+        layout = _layout_of_width(encoding, names, len(part.names))
         if is_frame and layout:
             warn("the frame has none of the model's column names, so its columns are taken by position")
             part.names = layout
@@ -46,7 +54,7 @@ def match_columns(encoding: Encoding, part: Part, names: list[str]) -> None:
             raise DataError(
                 f"{part.source} has no column {listed(missing or names)}, which the model needs; its first row is"
                 f" {listed(part.first_cells)}. A file without a header must have the {len(encoding.layout):,} columns"
-                " of the training table in their order, with or without the target"
+                " of the training table in their order; only where that leaves no doubt may some be left out"
             )
     part.require(encoding.names, ", which the model needs")
     part.require(
@@ -60,12 +68,20 @@ def parts_for(encoding: Encoding, table: Table, names: list[str], **reading: Any
     for part in table.parts(expected, optional_header=True, **reading):
         match_columns(encoding, part, names)
         yield part
+        if empty := part.empty_rows:
+            warn(
+                f"{part.source} has {len(empty):,} empty rows, from row {empty[0]:,} on, which get no prediction"
+            )
 
 
-def table_rows(encoding: Encoding, X: Any, offsets: bool) -> tuple[Any, Floats | None, Encoder] | None:
+def table_rows(
+    encoding: Encoding, X: Any, offsets: bool, given_offset: Any = None
+) -> tuple[Any, Floats | None, Encoder] | None:
     """The matrix, with `offsets` those that its columns give, and what the encoder counted; None if X is no table."""
     if (table := table_of(X)) is None:
         return None
+    if not isinstance(table, TableFile):
+        table.require_aligned(given_offset, "offset")
     encoder, names, chunks = Encoder(encoding, new_rows=True), needed_names(encoding, offsets), []
     matrix = None
     for part in parts_for(encoding, table, names):

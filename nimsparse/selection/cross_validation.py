@@ -12,20 +12,23 @@ from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import MemoryRows
-from nimsparse.errors import DataError
+from nimsparse.errors import DataError, option, warn
 from nimsparse.fitting.arrays import prepare
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
 from nimsparse.fitting.options import FitOptions, PathKeywords, with_fit_options
 from nimsparse.fitting.prepared import Prepared
 from nimsparse.model.linear import Model
-from nimsparse.model.metrics import SCORES, held_out_scores, score_for
+from nimsparse.model.metrics import SCORES, Score, held_out_scores, score_for
 from nimsparse.selection import plot
 from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
+from nimsparse.selection.leave_one_out import EachRowLeftOut, left_out_margins, require_leave_one_out
 from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
 from nimsparse.solvers.nim.moments import Moments
 
 RULES = ("best", "1se")
+# Fewer rows of high leverage than this fraction hardly move a mean score.
+DOUBTED_FRACTION = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +64,7 @@ class CrossValidation:
     path: PenaltyPath
     score: str
     rule: str
-    splits: list[Split]
+    splits: Sequence[Split]
     fold_scores: Floats
     fold_weights: Floats
     converged: Mask
@@ -223,6 +226,46 @@ def _on_columns(model: Model, columns: Integers | None) -> Model:
     return replace(model, columns=columns, weights=model.weights[..., np.isin(model.columns, columns)])
 
 
+def _leave_one_out(
+    fit_problem: PathProblem,
+    data: Prepared,
+    block: Block,
+    grid: Grid,
+    scorer: Score,
+    rule: str,
+    on_fit: Callable[[int, int], object] | None,
+) -> CrossValidation:
+    require_leave_one_out(fit_problem, scorer.name)
+    assert scorer.of_rows is not None
+    values, start = grid.lay_out(fit_problem, data.rows, data.coding)
+    weights, models, scores, doubted = block.row_weights(1.0), [], [], []
+    counted = np.flatnonzero(weights)
+    for model in fit_problem.solve_along(grid, values, start):
+        with np.errstate(all="ignore"):
+            margins, count = left_out_margins(fit_problem, model, block.y)
+            scores.append(
+                np.nan_to_num(1.0 * scorer.of_rows(model, margins[counted], block.y[counted]), nan=np.inf)
+            )
+        models.append(model)
+        doubted.append(count)
+        if on_fit:
+            on_fit(len(models), len(values))
+    path, splits = (
+        PenaltyPath(values, grid.l1_ratio, models),
+        EachRowLeftOut(counted if data.kept is None else data.kept[counted]),
+    )
+    result = CrossValidation(
+        path, scorer.name, rule, splits, np.transpose(scores), weights[counted], path.converged
+    )
+    warn_once(fit_problem.trouble, values, path.converged)
+    if (count := doubted[result.best_index]) > DOUBTED_FRACTION * len(counted):
+        warn(
+            f"at the best penalty {count:,} of {len(counted):,} rows have such high leverage that"
+            f" leave-one-out from one fit is unreliable; give a number of {option('folds')}"
+        )
+    return result
+
+
 @with_fit_options
 def cross_validate(
     X: Any,
@@ -248,6 +291,7 @@ def cross_validate(
     folds : int, str or iterable, default 5
         How many to draw by `seed`, stratified by class. Or a fold label for each row, or the table's column
         of those, or (train, test) pairs of row positions such as a scikit-learn splitter's ``split`` gives.
+        'loo' leaves out each row in turn, by one Newton step from the fit to all.
     score : {'log_loss', 'accuracy', 'auc', 'squared_error', 'deviance'}, optional
         By default the loss's `default_score`. Rows count by their sample and class weights.
     rule : {'best', '1se'}, default 'best'
@@ -279,7 +323,8 @@ def cross_validate(
     settings = path_options(options)
     grid, scorer = Grid(penalties, l1_ratio, min_ratio), score_for(score, settings.loss)
     with threads(settings.n_threads):
-        column = folds if isinstance(folds, str) else None
+        leaves_one_out = isinstance(folds, str) and folds == "loo"
+        column = folds if isinstance(folds, str) and not leaves_one_out else None
         data = prepare(X, y, settings, sample_weight, offset, grid.is_penalised, column)
         rows, coding = data.rows, data.coding
         if rows.features.width == 0:
@@ -287,6 +332,8 @@ def cross_validate(
         fit_problem = PathProblem(rows, data.options, coding)
         block = _rows_for_folds(rows, fit_problem, coding)
         weights = block.row_weights(1.0)
+        if leaves_one_out:
+            return _leave_one_out(fit_problem, data, block, grid, scorer, rule, on_fit)
         splits = _splits(folds, data, weights > 0, None if coding is None else block.y)
         _require_every_class(fit_problem, block, splits)
         values, start = grid.lay_out(fit_problem, rows, coding)

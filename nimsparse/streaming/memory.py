@@ -24,6 +24,7 @@ from nimsparse.data.libsvm.growing_array import HUGE_PAGE_BYTES
 from nimsparse.data.libsvm.text_source import decompressor_bytes
 from nimsparse.errors import MemoryLimitError, OptionError, option
 from nimsparse.fitting.column_map import FeaturePenalty
+from nimsparse.fitting.groups import grouped
 from nimsparse.fitting.options import FitOptions
 from nimsparse.fitting.standard_errors import MATRICES_AT_ONCE, MAX_WEIGHTS
 from nimsparse.native._pool import pool_size
@@ -101,7 +102,10 @@ def _small_penalty(options: FitOptions, n_rows: int) -> Penalty:
         features = FeaturePenalty(options, width)
     except OptionError:  # the fit refuses these bounds, and knows the real width to tell the user
         features = FeaturePenalty(replace(options, bounds=(0, None)), 1)
-    return features.penalty(*options.strengths(n_rows))
+    penalty = features.penalty(*options.strengths(n_rows))
+    if options.groups is None or not penalty.has_l1:
+        return penalty
+    return grouped(penalty, np.zeros(1, np.int64), np.ones(1, np.int64), 1, False)
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ PARSED_BYTES, ENCODED_BYTES = 14, 16
 READER_BYTES = 40 * MB
 # For a level: its text in the survey, the encoding and the model file, beyond the tally that is already held.
 LEVEL_BYTES = 500
+# For a column: its arrays and tallies in the blocks under way, and its objects in each chunk that is kept.
+COLUMN_BYTES, KEPT_COLUMN_BYTES = 10_000, 1500
 
 
 def checked_table(
@@ -72,7 +74,9 @@ class SpillingStore:
 
     def append(self, rows: Rows) -> None:
         self.kept.append(rows)
-        self._size += 8 * len(rows.chunk) * (len(rows.chunk.columns) + len(rows.numbers))
+        self._size += (8 * len(rows.chunk) + KEPT_COLUMN_BYTES) * (
+            len(rows.chunk.columns) + len(rows.numbers)
+        )
         if self.file is None and self._size > KEPT_FRACTION * self._limit.room:
             self.file = self._scratch.new_file(buffering=-1)
         if self.file is not None:
@@ -108,10 +112,11 @@ class TableFit:
             warn(f"a table is parsed again on each run, so {option('cache')} only holds its temporary files")
             Path(request.cache).mkdir(parents=True, exist_ok=True)
         given = {"sample_weight": None, "y": self.target, "offset": None} | request.per_row
-        stamps, block_bytes = Stamps(self.table.sources), self._block_bytes()
+        stamps = Stamps(self.table.sources)
         roles = roles_in(
             self.table, given | {"exposure": options.exposure, "clusters": options.clusters}, options
         )
+        block_bytes = self._block_bytes(roles)
         with ExitStack() as files:
             scratch = Scratch(files, None if request.cache is None else Path(request.cache))
             store = SpillingStore(limit, scratch)
@@ -134,12 +139,15 @@ class TableFit:
             request = replace(request, options=replace(options, clusters=clusters), limit=Limit(limit.asked))
             return request.fit(rows_within(request, stored, scratch, 0), labels, coding=design.classes)
 
-    def _block_bytes(self) -> int:
+    def _block_bytes(self, roles: Roles) -> int:
         """The most text to parse at one go. Half the room is left for the levels and the rows that are kept."""
         limit, fixed = self.request.limit, READER_BYTES + max(map(decompressor_bytes, self.table.sources))
+        fixed += COLUMN_BYTES * len(roles.layout) + next(
+            self.table.parts(list(roles.named.values()))
+        ).buffer_bytes(roles.names)
         each = PARSED_BYTES * (pool_size() + 2) + ENCODED_BYTES
         if (least := fixed + 2 * each * FIRST_BLOCK_BYTES) > limit.room:
-            raise self._refusal(f"reading a table takes at least {-(-(limit.base + least) // MB) + 1}MB")
+            raise self._refusal(f"reading this table takes at least {-(-(limit.base + least) // MB) + 1}MB")
         return min((limit.room - fixed) // (2 * each), BLOCK_BYTES)
 
     def _refusal(self, cause: str) -> MemoryLimitError:
@@ -149,7 +157,8 @@ class TableFit:
 
     def _watch(self, survey: TableSurvey) -> None:
         sizes = {name: len(tally.counts) for name, tally in survey.tallies.items() if tally.counts}
-        if sizes and resident_bytes() + LEVEL_BYTES * sum(sizes.values()) > self.request.limit.total:
+        limit, levels = self.request.limit, LEVEL_BYTES * sum(sizes.values())
+        if levels > KEPT_FRACTION * limit.room and resident_bytes() + levels > limit.total:
             name = max(sizes, key=sizes.__getitem__)
             raise self._refusal(
                 f"the column {name!r} has {sizes[name]:,} levels in its first {survey.n_read:,} rows."

@@ -3,12 +3,14 @@
 from nimsparse.errors import option
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.objective.penalties.groups import GroupPenalty
 from nimsparse.subproblem.active_set import ActiveSet
 from nimsparse.subproblem.ball import BallSolver
 from nimsparse.subproblem.base import InnerSolver
 from nimsparse.subproblem.cg import CG
 from nimsparse.subproblem.cholesky import Cholesky
 from nimsparse.subproblem.fgm import FGM
+from nimsparse.subproblem.group_newton import GroupNewton
 from nimsparse.subproblem.proximal_newton import ProximalNewton
 
 _SOLVERS: dict[str, type[InnerSolver]] = {"cholesky": Cholesky, "cg": CG, "fgm": FGM, "active-set": ActiveSet}
@@ -27,6 +29,8 @@ def inner_refusal(name: str, penalty: Penalty) -> str | None:
 
 
 def inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
+    if isinstance(penalty, GroupPenalty):
+        return GroupNewton(penalty)
     if not penalty.compiled:
         return ProximalNewton(penalty)
     if name == "auto" and isinstance(penalty, Ball):

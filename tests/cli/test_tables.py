@@ -76,7 +76,7 @@ def test_cv_compare_and_info(cli, table):
         ("fit a.csv -t age --exposure years", 1, "no column 'years' for --exposure"),
         ("fit a.csv -t job --loss squared", 1, "row 2, column 'job'"),
         ("fit a.csv -t rich --workers 2", 2, "take LIBSVM files"),
-        ("fit a.csv -t rich --memory-limit 20MB", 1, "reading a table takes at least"),
+        ("fit a.csv -t rich --memory-limit 20MB", 1, "reading this table takes at least"),
     ],
 )
 def test_refusals_write_no_model(cli, table, line, code, message):

@@ -88,7 +88,7 @@ def test_we_predict_as_liblinear_does_from_its_regressions(flags, tmp_path):
 @needs_liblinear
 @pytest.mark.parametrize("labels", LABEL_SETS[::2])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("options", [{}, {"l1": 0.02}, {"loss": "squared_hinge"}])
+@pytest.mark.parametrize("options", [{}, {"l1": 0.02}, {"loss": "squared_hinge"}, {"loss": "hinge"}])
 def test_liblinear_predicts_as_we_do_from_our_classifiers(labels, fit_intercept, options, tmp_path):
     train, test = write_data(tmp_path, labels)
     many = {"multi_class": "ovr"} if len(labels) > 2 else {}
@@ -131,10 +131,16 @@ def test_a_multinomial_export_keeps_its_labels_and_warns_of_its_probabilities(tm
         ("-s 6 -c 0.5", {"C": 0.5, "l1_ratio": 1, "fit_intercept": False}),
         ("-s 0 -c 1 -w1 5", {"C": 1, "class_weight": {1: 5}, "fit_intercept": False}),
         ("-s 11 -p 0 -c 0.1", {"C": 0.2, "loss": "squared", "fit_intercept": False}),
+        ("-s 3 -c 0.1", {"C": 0.1, "loss": "hinge", "fit_intercept": False}),
+        (
+            "-s 12 -p 0.3 -c 0.1",
+            {"C": 0.1, "loss": "squared_epsilon_insensitive:0.3", "fit_intercept": False},
+        ),
+        ("-s 13 -p 0.3 -c 0.1", {"C": 0.1, "loss": "epsilon_insensitive:0.3", "fit_intercept": False}),
     ],
 )
 def test_the_documented_flags_give_the_same_weights(flags, options, tmp_path):
-    train, _ = write_data(tmp_path, None if options.get("loss") == "squared" else (0, 1))
+    train, _ = write_data(tmp_path, None if flags.startswith("-s 1") else (0, 1))
     theirs, ours = their_model(tmp_path, f"{flags} -e 1e-9"), nimsparse.fit(*train, tol=1e-12, **options)
     np.testing.assert_allclose([*ours.coef, ours.intercept], [*theirs.coef, theirs.intercept], atol=1e-4)
 

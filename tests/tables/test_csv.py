@@ -21,6 +21,11 @@ SAVED = {
     "semicolons": SEMICOLONS,
     "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
     "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "commas and tabs": FRAME.replace({"judge, retired": "j"})
+    .to_csv(index=False)
+    .replace(",", ",\t")
+    .replace("\tj,", '"judge, retired",'),
+    "short title": "Response,rich\n" + CLEAN,
     "bars": FRAME.to_csv(index=False, sep="|"),
     "quotes": QUOTED,
     "spaces": QUOTED.replace('","', '", "').replace('"yes"', "yes "),
@@ -42,7 +47,7 @@ SAVED = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*get no prediction")
 @pytest.mark.parametrize("form", SAVED)
 def test_the_same_model_and_predictions(tmp_path, form):
     expected = nimsparse.fit(FRAME, "rich", **TIGHT)
@@ -92,6 +97,11 @@ BROKEN = {
     "row 4, column 'x': '1,5' is not a plain number": "x;rich\n2.5;1\n3.5;0\n1,5;1\n",
     "fractional label 0.5": "x,rich\n1,0.5\n2,1\n",
     "no rows to fit": "x,rich\n",
+    "row 3: a quote opens here": 'x,rich\na,1\n"big,1\nb,0\n"c",1\nd,0\n',
+    "row 4: a quote opens here": 'x,rich\na,1\nb,1\n",1\nb,0\n",1\nd,0\n',
+    "row 4, column 'rich': the header is repeated": "x,rich\na,no\nb,yes\nx,rich\na,no\n",
+    "row 3, column 'x': 1.200 could be a fraction or thousands": "x;rich\n900;1\n1.200;0\n",
+    "row 2, column 'x': '-' is not a number": "x,rich\n" + "-,1\n0.25,0\n0.5,1\n" * 9,
     "is empty": "\n\n",
     "an Excel workbook .*; save the sheet as CSV": workbook(),
     "Parquet data is damaged": FRAME.to_parquet()[:-9],
@@ -140,3 +150,13 @@ def test_files_without_a_header(tmp_path):
     (tmp_path / "a").write_text("a,b,c,d,e\n" + bare)
     with pytest.raises(DataError, match="has no column 'age', 'job'"):
         expected.predict(nimsparse.TableFile(tmp_path / "a"))
+
+
+def test_prediction_never_shifts_rows_or_columns_in_silence(tmp_path):
+    model = fit_text(tmp_path / "a", "id,a,b,rich\n1,1,2,0\n2,3,1,1\n", drop=["id"])
+    (tmp_path / "a").write_text("1,5,0\n")
+    with pytest.raises(DataError, match="leaves no doubt"):
+        model.predict(nimsparse.TableFile(tmp_path / "a"))
+    (tmp_path / "a").write_text("a,b\n1,5\n,\n2,3\n")
+    with pytest.warns(InputWarning, match="1 empty rows, from row 3 on"):
+        model.predict(nimsparse.TableFile(tmp_path / "a"))

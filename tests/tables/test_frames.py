@@ -119,7 +119,7 @@ def test_plain_numbers_keep_their_weights_and_may_go_by_position(tmp_path):
     np.testing.assert_allclose(model.decision_function(X[["height", "age"]]), expected)
     with pytest.warns(InputWarning, match="by position"):
         np.testing.assert_allclose(model.decision_function(X.set_axis(["a", "b"], axis=1)), expected)
-    with pytest.warns(InputWarning, match="filled with the training mean.*'age'"):
+    with pytest.warns(InputWarning, match=r"filled with the training mean.*'age'"):
         filled = model.decision_function(X.assign(age=np.nan))
     np.testing.assert_allclose(filled, model.decision_function(X.assign(age=X.age.mean())))
     assert nimsparse.fit(pd.DataFrame(X.to_numpy()), y).encoding is None
@@ -147,7 +147,7 @@ def test_factors_and_bounds_by_name():
     weights = dict(zip(model.feature_names, model.coef, strict=True))
     assert weights["age"] == weights["job=None"] == 0 < weights["job=cook"]
     assert model.settings["penalty_factor"] == [1, 100, 100, 0, 100, 1, 1]
-    with pytest.raises(OptionError, match="'hieght', which is no feature.*did you mean 'height'"):
+    with pytest.raises(OptionError, match=r"'hieght', which is no feature.*did you mean 'height'"):
         nimsparse.fit(FRAME, "rich", penalty_factor={"hieght": 0})
     with pytest.raises(OptionError, match="by name only for a table"):
         nimsparse.fit([[0], [1]], [0, 1], bounds={"x": (0, 1)})

@@ -112,8 +112,26 @@ def test_types_that_show_late(tmp_path, decimal):
 
 def test_quoted_line_breaks_survive_the_ends_of_blocks():
     frame = people(200).replace({"cook": 'head\n"chef",\nretired'})
-    model = streamed(io.BytesIO(frame.to_csv(index=False).encode()), target="rich", **TIGHT)
-    assert_same(model, nimsparse.fit(frame, "rich", **TIGHT))
+    frame.loc[5, "job"] = '5" disk'
+    text = frame.to_csv(index=False).replace('"5"" disk"', '5" disk')
+    assert_same(
+        streamed(io.BytesIO(text.encode()), target="rich", **TIGHT), nimsparse.fit(frame, "rich", **TIGHT)
+    )
+
+
+def test_categories_of_numbers_stay_so_in_parquet(tmp_path):
+    frame = people().assign(grade=pd.Categorical([30, 10, 200] * 20))
+    frame.to_parquet(tmp_path / "a")
+    assert_same(
+        nimsparse.fit_file(tmp_path / "a", target="rich", **TIGHT), nimsparse.fit(frame, "rich", **TIGHT)
+    )
+
+
+def test_a_column_that_the_first_part_lacks_is_named(tmp_path):
+    people().drop(columns="age").to_csv(tmp_path / "0.csv")
+    people().to_csv(tmp_path / "1.csv")
+    with pytest.warns(nimsparse.InputWarning, match=r"1\.csv that the first file lacks are left out: 'age'"):
+        nimsparse.fit_file(tmp_path, target="rich")
 
 
 def test_streamed_clusters():
@@ -140,6 +158,8 @@ def test_a_dask_frame_agrees_on_levels_across_partitions():
             apart = nimsparse.distributed.fit(
                 client, lazy[["job", "height"]], y=lazy.age, loss="squared", **TIGHT
             )
+            with pytest.raises(nimsparse.DataError, match="same index labels in another order"):
+                nimsparse.distributed.fit(client, lazy[["job"]], y=frame.age[::-1], loss="squared")
         expected = nimsparse.fit(frame, "rich", **options)
         assert_same(apart, nimsparse.fit(frame[["job", "height"]], frame.age, loss="squared", **TIGHT))
     assert_same(model, expected)

@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 GAPS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "null", "NULL", "?"})
 BOOLEANS = {"true": 1.0, "false": 0.0}
 MINUS_SIGN = "\u2212"
@@ -40,8 +42,8 @@ class NumberStyle:
         self._spacer = re.compile(spacers) if grouped else None
         self._is_grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:{spacers}\d{{3}})+(?:[{mark}]\d*)?").fullmatch
 
-    def settle(self, columns: Iterable[list[str]]) -> None:
-        """Take the mark from the columns that hold nothing but numerals."""
+    def settle(self, columns: Iterable[list[str]]) -> bool:
+        """Take the mark from the columns that hold nothing but numerals. True if it could as well mark thousands."""
         votes = Counter[tuple[bool, str]]()
         for texts in columns:
             if all(text in GAPS or NUMERALS[".,"](text.lstrip(MINUS_SIGN)) for text in texts):
@@ -52,6 +54,7 @@ class NumberStyle:
             self.mark = "."
         elif votes[False, ","] and self._usual_mark == ",":
             self.mark = ","
+        return self.mark is not None and not (votes[True, "."] or votes[True, ","])
 
     def value(self, text: str) -> float:
         """NaN for a gap or a word."""
@@ -67,6 +70,8 @@ def text_of(value: object) -> str:
         return value.strip()
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
+    if isinstance(value, float) and abs(value) < 1e38 and float(single := np.float32(value)) == value:
+        return min(str(value), str(single), key=len)
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace").strip()
     return str(value).removesuffix(" 00:00:00")

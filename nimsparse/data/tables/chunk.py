@@ -26,6 +26,8 @@ class Origin(Enum):
     UNTYPED = auto()
     TEXT = auto()
     CATEGORIES = auto()
+    CODES = auto()
+    """Categories of numbers, with no declared order."""
     DATES = auto()
 
 
@@ -175,6 +177,12 @@ class Part(ABC):
     has_header = True
     first_cells: Sequence[str] = ()
     """The first row of a file without a header."""
+    empty_rows: Sequence[int] = ()
+    """The numbers of those that were left out so far."""
+
+    def buffer_bytes(self, names: list[str]) -> int:
+        """The memory that reading these columns takes, whatever the size of a block."""
+        return 0
 
     @abstractmethod
     def chunks(self, names: list[str], as_text: Collection[str]) -> Iterator[Chunk]:

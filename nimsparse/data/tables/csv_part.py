@@ -14,7 +14,8 @@ from nimsparse.data.tables.arrow_columns import as_numpy, dictionary_parts
 from nimsparse.data.tables.cells import GAPS, NUMERALS, NumberStyle
 from nimsparse.data.tables.chunk import Chunk, Column, Part, Tokens, quoted
 from nimsparse.data.tables.dialect import Dialect
-from nimsparse.errors import DataError, option
+from nimsparse.data.tables.text_blocks import lost_quote
+from nimsparse.errors import DataError, option, warn
 
 TEXT = pa.dictionary(pa.int32(), pa.string())
 NULLS = [space + gap for gap in GAPS for space in ("", " ")]
@@ -36,6 +37,7 @@ class CsvPart(Part):
         self._style = NumberStyle(decimal, decimal is not None, "," if dialect.delimiter == ";" else ".")
         self._next_row = dialect.rows_skipped + 1
         self._numeric: set[str] = set()
+        self.empty_rows: list[int] = []
         delimiter = re.escape(dialect.delimiter.encode())
         self._spaced_quote = re.compile(rb'(?<![^%b\r\n]) *("(?:[^"]+|"")*+")' % delimiter)
         self._blank_line = re.compile(rb"(?m)^[ \t%b]+(?=\r?$)" % delimiter)
@@ -119,17 +121,54 @@ class CsvPart(Part):
         if any(name in as_text and not isinstance(column, Tokens) for name, column in columns.items()):
             return self._chunk(block, None, places, as_text)
         texts = {name: column.texts for name, column in columns.items() if isinstance(column, Tokens)}
-        if self._style.mark is None:
-            self._style.settle(texts.values())
+        in_doubt = self._style.mark is None and self._style.settle(texts.values())
         if failed:
             is_numeral = NUMERALS[self._style.mark or "."]
             self._numeric = {
                 name for name, some in texts.items() if all(text in GAPS or is_numeral(text) for text in some)
             }
         chunk = Chunk(columns, self.source, range(self._next_row, self._next_row + table.num_rows))
+        if b'"' in block and table.num_rows < block.count(b"\n"):
+            self._refuse_lost_quote(block)
+        if self.has_header and len(texts) == len(columns) > 1:
+            self._refuse_second_header(chunk)
+        if in_doubt and self._delimiter != ",":
+            self._doubt_thousands(chunk)
         chunk = self._without_empty_rows(chunk, block)
         self._next_row += table.num_rows
         return chunk
+
+    def _refuse_lost_quote(self, block: bytes) -> None:
+        if (start := lost_quote(block, self._delimiter, len(self.names))) is not None:
+            line = self._next_row + block.count(b"\n", 0, start)
+            raise DataError(
+                f"{self.source}, row {line:,}: a quote opens here and takes in the rows below; close or remove it"
+            )
+
+    def _refuse_second_header(self, chunk: Chunk) -> None:
+        same = np.ones(len(chunk), bool)
+        for name, column in chunk.columns.items():
+            if not isinstance(column, Tokens) or name not in column.texts:
+                return
+            same &= column.codes == column.texts.index(name)
+        chunk.refuse(
+            same, name, lambda row: "the header is repeated; give joined files one by one, or as a folder"
+        )
+
+    def _doubt_thousands(self, chunk: Chunk) -> None:
+        """All the marks so far have three digits after them. Beside whole numbers, that is how thousands look."""
+        mark = self._style.mark or "."
+        for name, column in chunk.columns.items():
+            if isinstance(column, Tokens) and not column.is_word.any():
+                marked = np.array([mark in text for text in [*column.texts, ""]])
+                if (row := column.first_row(marked)) is not None and any(map(str.isdigit, column.texts)):
+                    text = column.texts[column.codes[row]]
+                    cause = f"{chunk.place(row, name)}: {text} could be a fraction or thousands"
+                    advice = f"say which mark is the {option('decimal')} one"
+                    if self._delimiter == ";":
+                        raise DataError(f"{cause}; {advice}")
+                    warn(f"{cause}, and is read as a fraction; if it is not, {advice}")
+                    return
 
     def _without_empty_rows(self, chunk: Chunk, block: bytes) -> Chunk:
         empty = np.ones(len(chunk), bool)
@@ -141,4 +180,5 @@ class CsvPart(Part):
         for array in self._as_text(block, [*map(str, range(len(self.names)))]).columns:
             codes, texts = dictionary_parts(array)
             empty &= np.array([not text.strip() for text in texts], bool)[codes]
+        self.empty_rows += (np.flatnonzero(empty) + self._next_row).tolist()
         return chunk.take(np.flatnonzero(~empty)) if empty.any() else chunk

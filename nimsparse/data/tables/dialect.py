@@ -60,7 +60,9 @@ class _Reading:
 
     def _row_naming(self, expected: set[str]) -> _Row | None:
         """The first row with half the expected names. A row of data that holds one by chance also has numbers."""
-        for row in self.rows if expected else ():
+        for row in (
+            sorted(self.rows, key=lambda row: abs(len(row.cells) - self.width) > 1) if expected else ()
+        ):
             found = len(expected.intersection(row.cells))
             others = [cell for cell in row.cells if cell and cell not in expected]
             is_first = row is self._first_full_row()
@@ -78,8 +80,10 @@ class _Reading:
         return self.rows[0]
 
     @property
-    def merit(self) -> tuple[bool, bool, float]:
-        return self.named is not None, self.width > 1, self.regularity
+    def merit(self) -> tuple[bool, bool, bool, float]:
+        # A tab may only pad the cells that commas part.
+        pads = all(cell[-1:] in (",", ";") for row in self.rows[-3:] for cell in row.cells[:-1])
+        return self.named is not None, self.width > 1, not pads, self.regularity
 
     def with_header(self) -> tuple[_Row, list[str]]:
         header = self.named or self._first_full_row()

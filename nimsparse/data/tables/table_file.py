@@ -9,7 +9,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain, repeat
 from typing import IO, Any
-from urllib.parse import unquote
 
 from nimsparse._utils.extras import import_extra
 from nimsparse.data.disk.cache import temporary_folder
@@ -28,6 +27,7 @@ from nimsparse.data.libsvm.text_source import (
 )
 from nimsparse.data.tables.chunk import Part
 from nimsparse.data.tables.dialect import sniff
+from nimsparse.data.tables.folders import with_folders
 from nimsparse.data.tables.text_blocks import text_blocks
 from nimsparse.errors import DataError, OptionError, option
 from nimsparse.native.machine import thread_count
@@ -35,7 +35,6 @@ from nimsparse.native.machine import thread_count
 MAX_COLUMNS = 100_000
 # The first block is read as text, which is slow, so it is small.
 FIRST_BLOCK_BYTES, BLOCK_BYTES = 1 << 18, 1 << 22
-HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class TableFile:
@@ -141,7 +140,7 @@ class TableFile:
                             f"{text.name} has {count}, over the limit of {MAX_COLUMNS:,}; use LIBSVM text"
                         )
                     found = True
-                    yield part
+                    yield with_folders(part, self.sources[index], self._given)
             done += size or 0
         if not found:
             raise DataError(f"{sources_name(self.sources)} is empty")
@@ -202,20 +201,4 @@ class TableFile:
 
         source: Any = self.sources[index]
         file, size = self._copies.get(index) or os.fsdecode(source), stored_size(source) or 0
-        return ParquetPart(
-            text.name, file, block_bytes, self._folders(source), lambda done: report(done * size)
-        )
-
-    def _folders(self, source: Any) -> dict[str, str]:
-        """The name=value folders between a folder that was given and this file."""
-        for given in self._given:
-            if (
-                source is not given
-                and isinstance(given, str | bytes | os.PathLike)
-                and isinstance(source, str)
-            ):
-                root = os.path.join(os.fsdecode(given), "")
-                if source.startswith(root):
-                    pairs = re.findall(r"([^/=]+)=([^/]*)/", source.removeprefix(root))
-                    return {unquote(name): unquote(text).replace(HIVE_NULL, "") for name, text in pairs}
-        return {}
+        return ParquetPart(text.name, file, block_bytes, lambda done: report(done * size))

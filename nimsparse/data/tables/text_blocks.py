@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nimsparse._utils.arrays import AnyArray
 from nimsparse.data.libsvm.text_source import TextSource
 from nimsparse.errors import DataError, option, warn
 
@@ -14,6 +15,7 @@ WINDOWS = "cp1252"
 MAX_ROW_BYTES = 1 << 25
 # A quote opens a cell only at its start. The group is empty if the text ends before the closing quote.
 _QUOTED_CELL = re.compile(rb'(?<![^,;\t|\r\n]) *"(?:[^"]+|"")*+("?)')
+_MAY_PRECEDE_QUOTE = np.isin(np.arange(256), list(b',;\t|\r\n "'))
 
 
 def _is_mostly_utf8(block: bytes) -> bool:
@@ -52,9 +54,29 @@ class _Decoder:
         return block if self._encoding in (None, "utf-8") else text.encode()
 
 
+def _quotes_pair_up(text: AnyArray) -> bool:
+    """Whether they are even in number, and every other one could open a cell."""
+    quotes = np.flatnonzero(text == ord('"'))
+    return not len(quotes) % 2 and bool(
+        _MAY_PRECEDE_QUOTE[text[quotes[2 * (quotes[:1] == 0).sum() :: 2] - 1]].all()
+    )
+
+
+def lost_quote(block: bytes, delimiter: str, n_columns: int) -> int | None:
+    """Where a quote swallows rows: it closes in mid-cell, or is a ditto mark with whole rows after it."""
+    mark = delimiter.encode()
+    for cell in _QUOTED_CELL.finditer(block):
+        if len(lines := cell[0].split(b"\n")) > 1:
+            closes = block[cell.end() : cell.end() + 80].lstrip(b" ")[:1] in (mark, b"\r", b"\n")
+            spans_rows = cell[0].count(mark) >= (len(lines) - 1) * (n_columns - 1) > 0
+            if not closes or (spans_rows and lines[0].strip(b' "\r')[:1] in (b"", mark)):
+                return cell.start()
+    return None
+
+
 def _open_quote(text: bytes, stop: int) -> int | None:
     """Where the quoted cell starts that is still open at `stop`."""
-    if b'"' in text and text.count(b'"', 0, stop) % 2:
+    if b'"' in text and not _quotes_pair_up(np.frombuffer(text, np.uint8, stop)):
         for cell in _QUOTED_CELL.finditer(text, 0, stop):
             if not cell[1]:
                 return cell.start()

@@ -62,6 +62,8 @@ class Design:
 
 def encoding_of(columns: list[NumberColumn | LevelColumn], roles: Roles) -> Encoding:
     target, offset, exposure = map(roles.named.get, ("y", "offset", "exposure"))
+    if roles.vectors.keys() & {"offset", "exposure"}:  # the columns alone would give only a part
+        offset = exposure = None
     return Encoding(
         tuple(columns), target, offset, exposure, roles.layout, roles.has_header, roles.missing == "error"
     )

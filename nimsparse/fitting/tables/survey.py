@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from nimsparse.data.labels import MAX_CLASSES, REGRESSION_ADVICE
-from nimsparse.data.tables.chunk import quoted
+from nimsparse.data.tables.chunk import listed, quoted
 from nimsparse.data.tables.inputs import Table
-from nimsparse.errors import DataError, option
+from nimsparse.errors import DataError, option, warn
 from nimsparse.fitting.tables.roles import Roles, Rows, names_among
 from nimsparse.fitting.tables.tally import Tally
 
@@ -73,10 +73,14 @@ def survey_table(
 ) -> TableSurvey:
     """The rows that take part are left in `store`. If numbers turn out to be text, the table is read once more."""
     as_text, names = {*roles.categorical, *roles.labelling}, roles.names
+    known = set(roles.layout)
     while True:
         survey = TableSurvey()
         for part in table.parts(names_among(roles.named), **reading):
             part.require(names)
+            if extra := [name for name in part.names if name not in known and name not in part.index_names]:
+                warn(f"columns of {part.source} that the first file lacks are left out: {listed(extra)}")
+                known.update(extra)
             for chunk in part.chunks(names, as_text):
                 rows = roles.select(chunk, survey.n_read)
                 survey += TableSurvey.of(rows, roles, as_text)

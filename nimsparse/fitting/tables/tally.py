@@ -17,9 +17,9 @@ from nimsparse.data.tables.encoder import respelled
 from nimsparse.errors import DataError, option
 
 MAX_LEVELS = 1_000_000
-# Words among numbers are faults if they are few in kind, and rare or lost among many different numbers.
+# Words are faults if they are few in kind, and rare or among amounts: fractions, or many different numbers.
 # Diagnosis codes are neither: those of the diabetes table have 21 or more kinds of word for about 700 numbers.
-FEW_WORDS, RARE_FRACTION, RARE_ROWS, MANY_NUMBERS, NUMBERS_PER_WORD = 5, 0.1, 3, 20, 100
+FEW_WORDS, RARE_FRACTION, RARE_ROWS, MANY_NUMBERS, NUMBERS_PER_WORD = 5, 0.01, 3, 10, 100
 # With so many different numbers the rest of the table cannot change that verdict, and is not waited for.
 SURELY_NUMBERS = 20_000
 # "Nearly every row", for identifiers, dates and formatted numbers; fewer rows than MIN_ROWS show no identifier.
@@ -164,7 +164,8 @@ class Tally:
         in_numbers = sum(self.counts[text] for text in self.numerals if text.lower() not in BOOLEANS)
         in_words = self.counts.total() - in_numbers
         are_rare = in_words < in_numbers and in_words <= max(RARE_ROWS, RARE_FRACTION * self.n_rows)
-        return n_words <= FEW_WORDS and (are_rare or n_numerals > MANY_NUMBERS)
+        are_amounts = n_numerals > MANY_NUMBERS or any(value % 1 for value, _ in self.numerals.values())
+        return n_words <= FEW_WORDS and (are_rare or (are_amounts and n_numerals > n_words))
 
     def _nearly_all(self, test: Callable[[str], object]) -> bool:
         allowed = (1 - NEARLY_ALL) * self.counts.total()
