@@ -44,8 +44,8 @@ PARSED_BYTES, ENCODED_BYTES = 14, 16
 READER_BYTES = 40 * MB
 # For a level: its text in the survey, the encoding and the model file, beyond the tally that is already held.
 LEVEL_BYTES = 500
-# For a column: its arrays and tallies in the blocks under way, and its objects in each chunk that is kept.
-COLUMN_BYTES, KEPT_COLUMN_BYTES = 10_000, 1500
+# For a column, measured on 10,000: what each thread's parser takes, and its objects in each chunk that is kept.
+COLUMN_BYTES, KEPT_COLUMN_BYTES = 12_000, 1500
 
 
 def checked_table(
@@ -142,7 +142,7 @@ class TableFit:
     def _block_bytes(self, roles: Roles) -> int:
         """The most text to parse at one go. Half the room is left for the levels and the rows that are kept."""
         limit, fixed = self.request.limit, READER_BYTES + max(map(decompressor_bytes, self.table.sources))
-        fixed += COLUMN_BYTES * len(roles.layout) + next(
+        fixed += COLUMN_BYTES * (pool_size() + 1) * len(roles.layout) + next(
             self.table.parts(list(roles.named.values()))
         ).buffer_bytes(roles.names)
         each = PARSED_BYTES * (pool_size() + 2) + ENCODED_BYTES
