@@ -32,7 +32,9 @@ VECTORISED_MARK = "# nimsparse: vectorised"
 AVX2 = ["-mavx2", "-mfma", "-mbmi", "-mbmi2"]
 AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mprefer-vector-width=512"]
 IS_X86_64 = platform.machine().lower() in ("x86_64", "amd64")  # the BSDs use the second name
-INSTRUCTION_SETS = {"avx2": AVX2, "avx512": AVX512} if IS_X86_64 else {}
+INSTRUCTION_SETS = (
+    {"avx2": AVX2, "avx512": AVX512} if IS_X86_64 and os.environ.get("NIMSPARSE_SIMD") != "portable" else {}
+)
 
 
 def extension(name: str, source: Path, folder: Path, flags: list[str]) -> Extension:

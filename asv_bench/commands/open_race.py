@@ -1,5 +1,6 @@
 """Race the strongest peers on 27 cases in six families, to a relative error of 1e-6.
 
+The word `losses` chooses seven more, for gamma, Tweedie, hinge and quantile losses and the group lasso.
 Each entrant gets its loosest sufficient tolerance. The peers run in the environment that
 asv_bench/racing/install_peers.sh makes, or under the interpreter that PEERS_PYTHON names.
 """
@@ -10,7 +11,7 @@ from statistics import geometric_mean
 from asv_bench import command_line
 from asv_bench.measuring.tables import DASH, log, print_table, ratio
 from asv_bench.racing import contest
-from asv_bench.racing.cases import CASES
+from asv_bench.racing.cases import CASES, LOSS_CASES
 
 HEADER = ("case", "shape", "solver", "ours", "at the default `tol`", "fastest peer", "its time", "ratio")
 
@@ -22,11 +23,11 @@ def main() -> None:
     arguments = command_line.start(parser)
     chosen = [
         (name, case)
-        for name, case in CASES.items()
+        for name, case in (CASES | LOSS_CASES if arguments.words else CASES).items()
         if any(word in f"{name} {case.family}" for word in arguments.words or [""])
     ]
     if not chosen:
-        parser.error(f"no case matches; they are {', '.join(CASES)}")
+        parser.error(f"no case matches; they are {', '.join(CASES | LOSS_CASES)}")
     if not (arguments.ours_only or contest.peers_python().exists()):
         parser.error(f"{contest.peers_python()} is missing; run asv_bench/racing/install_peers.sh")
     rows, ratios = [], defaultdict(list)

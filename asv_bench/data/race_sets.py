@@ -20,6 +20,8 @@ class Data(NamedTuple):
     X: Any
     y: np.ndarray
     stand_in: bool = False
+    groups: np.ndarray | None = None
+    """For each feature of a table, the number of its column."""
 
 
 @dataclass(frozen=True)
@@ -68,15 +70,15 @@ def libsvm(name: str, dense: bool = False) -> Data:
     return Data(X.toarray() if dense else sparse.csr_matrix(X), y, datasets.label(name) != name)
 
 
-def table(name: str) -> Data:
+def table(name: str, target: str | None = None) -> Data:
     """The numbers, then the text columns one-hot."""
     spec = TABLES[name]
     if (file := datasets.public(f"tables/{spec.file}.csv.gz")) is None:
         return _stand_in(spec.stand_in)
     import pandas as pd
 
-    frame = pd.read_csv(file, skipinitialspace=True, **spec.options).drop(columns=spec.drop.split())
-    y = frame.pop(spec.target)
+    frame = pd.read_csv(file, skipinitialspace=True, **spec.options)
+    y, frame = frame[target or spec.target], frame.drop(columns=[spec.target, *spec.drop.split()])
     y = y != spec.negative if spec.negative else y if y.dtype.kind in "if" else y.astype("category").cat.codes
     factors = [
         name for name in frame if name in spec.categorical.split() or frame[name].dtype.kind not in "if"
@@ -90,7 +92,13 @@ def table(name: str) -> Data:
     )
     groups = [sparse.csr_matrix((np.ones(len(rows)), (rows, column))) for column in codes]
     X = sparse.hstack([sparse.csr_matrix(numbers), *groups], format="csr") if groups else numbers
-    return Data(X, np.asarray(y, float))
+    widths = [1] * numbers.shape[1] + [group.shape[1] for group in groups]
+    return Data(X, np.asarray(y, float), groups=np.repeat(np.arange(len(widths)), widths))
+
+
+def claim_amounts(positive: bool) -> Data:
+    data = table("freMTPL2", "ClaimAmount")
+    return data._replace(X=data.X[data.y > 0], y=data.y[data.y > 0]) if positive else data
 
 
 def news_groups() -> Data:

@@ -27,10 +27,15 @@ class Case:
     """If set, l1 is this fraction of the least that zeroes the model."""
     path: bool = False
     """Whether it is reached by a path from there."""
+    grouped: bool = False
 
     def task(self, data: Data) -> Task:
         n_rows = len(data.y)
         task = Task(data.X, data.y, self.loss, self.intercept, (self.l1 / n_rows,), self.l2 / n_rows)
+        if self.grouped:
+            task = replace(
+                task, groups=np.arange(data.X.shape[1]) // 4 if data.groups is None else data.groups
+            )
         if not self.down_to:
             return task
         steps = datasets.scaled(PATH_STEPS, least=3) if self.path else 1
@@ -107,4 +112,18 @@ CASES = {
     ),
     "20news path": Case("paths", NEWS, "logistic", PATH, down_to=0.01, path=True),
     "a9a path": Case("paths", _libsvm("a9a"), "logistic", f"{PATH} glum", down_to=1e-3, path=True),
+}
+
+# These run only when a word names them.
+HOUSING, QUANTILE = _libsvm("california_housing", True), "quantreg-fn quantreg-pfn"
+LOSS_CASES = {
+    "claims tweedie": Case("losses", partial(race_sets.claim_amounts, False), "tweedie:1.5", "glum", l2=1),
+    "claims gamma": Case("losses", partial(race_sets.claim_amounts, True), "gamma", "glum", l2=1),
+    "a9a hinge": Case("losses", _libsvm("a9a"), "hinge", "liblinear-dual", l2=1, intercept=False),
+    "20news hinge": Case("losses", NEWS, "hinge", "liblinear-dual", l2=1, intercept=False),
+    "housing median": Case("losses", HOUSING, "quantile:0.5", f"{QUANTILE} sklearn-highs-ipm"),
+    "housing 0.9 quantile": Case("losses", HOUSING, "quantile:0.9", f"{QUANTILE} sklearn-highs-ipm"),
+    "diabetes group path": Case(
+        "losses", DIABETES, "logistic", "adelie", down_to=0.01, path=True, grouped=True
+    ),
 }

@@ -32,6 +32,7 @@ def ours(task: Task) -> Run:
     options: dict[str, Any] = {
         "loss": task.loss.replace("multinomial", "logistic"),
         "fit_intercept": task.intercept,
+        "groups": task.groups,
     }
 
     def run(tol: float) -> Answer:

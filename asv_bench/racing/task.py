@@ -8,6 +8,9 @@ import numpy as np
 from scipy import special
 
 
+CLASSIFYING = ("logistic", "multinomial", "squared_hinge", "hinge")
+
+
 class Answer(NamedTuple):
     """For each penalty in turn."""
 
@@ -33,6 +36,8 @@ class Task:
     l1: tuple[float, ...] = (0.0,)
     """Several make a path, in decreasing order."""
     l2: float = 0.0
+    groups: np.ndarray | None = None
+    """A rising number for each column; it makes l1 a group lasso."""
 
     @property
     def codes(self) -> np.ndarray:
@@ -45,14 +50,26 @@ class Task:
     @property
     def targets(self) -> np.ndarray:
         """Classes are numbered from 0."""
-        return np.array(self.y if self.loss in ("squared", "poisson") else self.codes, float)
+        return np.array(self.codes if self.loss in CLASSIFYING else self.y, float)
 
     @property
     def zeroing_l1(self) -> float:
         """The least l1 at which every weight is zero."""
         Y = np.eye(self.codes.max() + 1)[self.codes] if self.loss == "multinomial" else self.targets
         at_zero = {"squared": 0, "logistic": 0.5, "poisson": 1, "multinomial": 1 / Y.shape[-1]}[self.loss]
-        return np.abs(self.X.T @ (Y - (Y.mean(axis=0) if self.intercept else at_zero))).max() / len(Y)
+        gradient = self.X.T @ (Y - (Y.mean(axis=0) if self.intercept else at_zero)) / len(Y)
+        if self.groups is None:
+            return np.abs(gradient).max()
+        return np.sqrt(np.bincount(self.groups, gradient**2) / np.bincount(self.groups)).max()
+
+    @property
+    def parameter(self) -> float:
+        return float(self.loss.partition(":")[2])
+
+    def _norm(self, coef: np.ndarray) -> float:
+        if self.groups is None:
+            return np.abs(coef).sum()
+        return np.sqrt(np.bincount(self.groups, coef**2) * np.bincount(self.groups)).sum()
 
     def _row_losses(self, z: np.ndarray) -> np.ndarray:
         """Each above its own minimum."""
@@ -65,12 +82,21 @@ class Task:
             return np.maximum(0, 1 - self.signs * z) ** 2
         if self.loss == "poisson":
             return np.exp(z) - y * z - y + special.xlogy(y, y)
+        if self.loss == "hinge":
+            return np.maximum(0, 1 - self.signs * z)
+        if self.loss == "gamma":
+            return z + y * np.exp(-z) - 1 - np.log(y)
+        if self.loss.startswith("quantile"):
+            return np.maximum(self.parameter * (y - z), (self.parameter - 1) * (y - z))
+        if self.loss.startswith("tweedie"):
+            rise, fall = 2 - self.parameter, self.parameter - 1
+            return np.exp(rise * z) / rise + y * np.exp(-fall * z) / fall - y**rise / (rise * fall)
         return special.logsumexp(z, axis=1) - z[np.arange(len(y)), self.codes]
 
     def objectives(self, answer: Answer) -> list[float]:
         values = []
         for l1, coef, intercept in zip(self.l1, answer.coefs, answer.intercepts, strict=True):
             coef = np.asarray(coef) if self.loss == "multinomial" else np.ravel(coef)
-            penalty = l1 * np.abs(coef).sum() + self.l2 / 2 * np.square(coef).sum()
+            penalty = l1 * self._norm(coef) + self.l2 / 2 * np.square(coef).sum()
             values.append(float(self._row_losses(self.X @ coef.T + intercept).mean() + penalty))
         return values

@@ -9,6 +9,7 @@ import numpy as np
 from asv_bench.racing.task import Answer, Run, Task
 
 WARM_STEPS = 10
+IN_R = ("glmnet", "quantreg")
 
 
 def _along_a_path(prepare: Callable[[Task], Run], task: Task) -> Run:
@@ -25,7 +26,7 @@ def _along_a_path(prepare: Callable[[Task], Run], task: Task) -> Run:
 def prepare(name: str, task: Task) -> Run:
     """`name` is PACKAGE or PACKAGE-VARIANT."""
     package, _, variant = name.partition("-")
-    module = import_module(f"{__name__}.{'glmnet' if package == 'glmnet' else 'libraries'}")
+    module = import_module(f"{__name__}.{package if package in IN_R else 'libraries'}")
     if variant == "warm":
         return _along_a_path(lambda path: getattr(module, package)(path, ""), task)
     return getattr(module, package)(task, variant)

@@ -18,6 +18,7 @@ MANY = 100_000
 LIBLINEAR_TYPES = {
     "logistic": {"": 0, "l1": 6, "dual": 7},
     "squared_hinge": {"": 2, "l1": 5, "dual": 1},
+    "hinge": {"dual": 3},
     "squared": {"": 11, "dual": 12},
 }
 LIBLINEAR_SERIAL = (7, 12)
@@ -31,6 +32,8 @@ def adelie(task: Task, variant: str) -> Run:
     )
     family, y = package.glm.gaussian if task.loss == "squared" else package.glm.binomial, task.targets
     options = {"max_iters": 10**8, "early_exit": False, "progress_bar": False, "n_threads": THREADS}
+    if task.groups is not None:
+        options["groups"] = np.unique(task.groups, return_index=True)[1]
 
     def run(tol: float) -> Answer:
         state = package.grpnet(
@@ -71,6 +74,8 @@ def glum(task: Task, variant: str) -> Run:
     X, y, several = by_columns(task.X), task.targets, len(task.l1) > 1
     options = {"alpha": list(task.l1), "alpha_search": True} if several else {"alpha": task.l1[0] + task.l2}
     family = {"squared": "normal", "logistic": "binomial"}.get(task.loss, task.loss)
+    if family.startswith("tweedie"):
+        family = import_module("glum").TweedieDistribution(task.parameter)
     options |= {
         "family": family,
         "l1_ratio": float(task.l1[0] > 0),
@@ -119,6 +124,9 @@ def sklearn(task: Task, solver: str, package: str = "sklearn") -> Run:
         return _centred_lasso(
             task, lambda X, y, **given: models.lasso_path(X, y, max_iter=MANY, copy_X=False, **given)[1]
         )
+    if task.loss.startswith("quantile"):
+        regressor = models.QuantileRegressor(quantile=task.parameter, alpha=0, solver=solver)
+        return lambda tol: Answer([(model := regressor.fit(task.X, task.y)).coef_], [model.intercept_])
     make: Callable[..., Any]
     if task.loss == "poisson":
         make = partial(models.PoissonRegressor, alpha=total, solver=solver)
