@@ -6,26 +6,20 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from functools import wraps
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 import nimsparse
 
-from . import compare, cv, fit, info, predict, weights
 from .exits import Exit, exit_code_of
 from .options import RICH_HELP, examples, option, with_option_groups
 from .startup import import_numerics
 
 HELP_SETTINGS: dict[str, Any] = {"help_option_names": ["--help", "-h"], "max_content_width": 100}
 
-app = typer.Typer(
-    name="nimsparse",
-    help="Fit regularised linear models to sparse data, each answer proven by a duality gap.",
-    epilog=examples("fit train.svm", "predict train.svm.model.json test.svm -o labels.txt", "fit --help"),
-    rich_markup_mode="rich" if RICH_HELP else None,
-    context_settings=HELP_SETTINGS,
-)
+COMMANDS = ("fit", "predict", "weights", "cv", "info", "compare")
 
 
 def _after_imports(command: Callable[..., None]) -> Callable[..., None]:
@@ -37,30 +31,40 @@ def _after_imports(command: Callable[..., None]) -> Callable[..., None]:
     return started
 
 
-for command, epilog in (
-    (fit.fit, fit.EXAMPLES),
-    (predict.predict, predict.EXAMPLES),
-    (weights.weights, weights.EXAMPLES),
-    (cv.cv, cv.EXAMPLES),
-    (info.info, info.EXAMPLES),
-    (compare.compare, compare.EXAMPLES),
-):
-    app.command(epilog=epilog)(with_option_groups(_after_imports(command)))
-
-
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"nimsparse {nimsparse.__version__}")
         raise typer.Exit
 
 
-@app.callback()
 def _top_level(
     version: Annotated[
         bool, option("--version", "Show the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     """Holds the options that come before a command."""
+
+
+def _application(names: Sequence[str]) -> typer.Typer:
+    application = typer.Typer(
+        name="nimsparse",
+        help="Fit regularised linear models to sparse data, each answer proven by a duality gap.",
+        epilog=examples("fit train.svm", "predict train.svm.model.json test.svm -o labels.txt", "fit --help"),
+        rich_markup_mode="rich" if RICH_HELP else None,
+        context_settings=HELP_SETTINGS,
+    )
+    application.callback()(_top_level)
+    for name in names:
+        module = import_module(f".{name}", __package__)
+        application.command(epilog=module.EXAMPLES)(with_option_groups(_after_imports(getattr(module, name))))
+    return application
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app` has every command, for programs that embed it."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application(COMMANDS)
 
 
 def _hide_flag_types(command: Any) -> None:
@@ -74,7 +78,10 @@ def _hide_flag_types(command: Any) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line and return its exit code."""
-    command = typer.main.get_command(app)
+    # Building the other commands' options would add a tenth to the start.
+    command = typer.main.get_command(
+        _application([name for name in arguments[:1] if name in COMMANDS] or COMMANDS)
+    )
     _hide_flag_types(command)
     code = exit_code_of(
         lambda: command.main(list(arguments) or ["--help"], "nimsparse", standalone_mode=False)

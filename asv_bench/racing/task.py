@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-
 CLASSIFYING = ("logistic", "multinomial", "squared_hinge", "hinge")
 
 

@@ -9,7 +9,6 @@ from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
 from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_among_rows
-from nimsparse.solvers.multipliers import Multipliers
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
 
@@ -98,6 +97,8 @@ def _smooth_solver(shape: Shape) -> Solver:
 
 
 def _kinked_choice(shape: Shape) -> Choice:
+    from nimsparse.solvers.multipliers import Multipliers  # late, to keep the start of other fits short
+
     exact, ascent = _rescuer(shape), by_name("dual-cd")
     if exact and (exact[1] <= KINKED_PASSES or not shape.penalty.holds_every_column):
         return Choice(exact[0], "the loss has kinks, and exact steps are cheap enough")

@@ -49,7 +49,8 @@ def test_help_loads_nothing_heavy():
 
 
 @pytest.mark.parametrize(
-    ("words", "expected"), [("--solver ni", ["nim"]), ("--loss squ", ["squared_hinge", "squared"])]
+    ("words", "expected"),
+    [("--solver ni", ["nim"]), ("--loss squ", ["squared_hinge", "squared", "squared_epsilon_insensitive"])],
 )
 def test_completion(words, expected, cli, monkeypatch, capfd):
     monkeypatch.setenv("_NIMSPARSE_COMPLETE", "complete_bash")

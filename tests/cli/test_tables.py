@@ -106,7 +106,8 @@ def test_claims_match_statsmodels(cli, data_path):
     frame = pd.read_csv(data_path("tables/freMTPL2.csv.gz"))[::9]
     frame.to_csv("claims.csv", index=False)
     cli(
-        "fit claims.csv --target ClaimNb --loss poisson --exposure Exposure --drop IDpol,ClaimAmount --l2 0 --std-errors -o m"
+        "fit claims.csv --target ClaimNb --loss poisson --exposure Exposure --drop IDpol,ClaimAmount"
+        " --l2 0 --std-errors -o m"
     )
     X = by_hand(frame.drop(columns=["IDpol", "ClaimAmount", "ClaimNb", "Exposure"]), reference=True)[0]
     expected = sm.GLM(frame.ClaimNb, sm.add_constant(X), sm.families.Poisson(), exposure=frame.Exposure).fit(

@@ -27,7 +27,7 @@ PYTHON_ARGUMENT = re.compile(r"\w='|\b(max_epochs|n_threads|n_features|\w+_ratio
         ("fit train --loss squared --class-weight balanced", 2, "--class-weight needs"),
         ("fit train --loss squared --multi-class multinomial", 2, "--multi-class multinomial needs"),
         ("fit train --loss squared_hinge --std-errors", 2, "use --sandwich"),
-        ("fit train --loss hinge", 2, "unknown loss 'hinge'; choose from logistic"),
+        ("fit train --loss ramp", 2, "unknown loss 'ramp'; choose from logistic"),
         ("fit train --loss squared:2", 2, "write this loss as 'squared'"),
         ("fit train --n-features 2", 1, "beyond --n-features 2"),
         ("fit train --memory-limit lots", 2, "--memory-limit must be"),

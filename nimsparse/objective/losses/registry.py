@@ -2,27 +2,27 @@
 
 from dataclasses import MISSING, fields
 from functools import lru_cache
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 from nimsparse.errors import OptionError
-from nimsparse.objective.losses import builtin, families, ramps
 from nimsparse.objective.losses.base import Loss
+from nimsparse.objective.losses.builtin import Logistic, Poisson, Squared, SquaredHinge
 
 L = TypeVar("L", bound=type[Loss])
 
-LOSSES: dict[str, type[Loss]] = {
-    loss.name: loss
-    for loss in (
-        *(builtin.Logistic, builtin.SquaredHinge, builtin.Squared, builtin.Poisson),
-        *(families.Binomial, families.Gamma, families.Tweedie, families.NegativeBinomial),
-        *(
-            ramps.Huber,
-            ramps.SquaredEpsilonInsensitive,
-            ramps.Hinge,
-            ramps.Quantile,
-            ramps.EpsilonInsensitive,
-        ),
-    )
+LOSSES: dict[str, type[Loss]] = {loss.name: loss for loss in (Logistic, SquaredHinge, Squared, Poisson)}
+# Imported on first use, to keep the start of a fit short.
+HOMES = {
+    "binomial": "families.Binomial",
+    "gamma": "families.Gamma",
+    "tweedie": "families.Tweedie",
+    "negative_binomial": "families.NegativeBinomial",
+    "huber": "ramps.Huber",
+    "squared_epsilon_insensitive": "ramps.SquaredEpsilonInsensitive",
+    "hinge": "ramps.Hinge",
+    "quantile": "ramps.Quantile",
+    "epsilon_insensitive": "ramps.EpsilonInsensitive",
 }
 
 
@@ -77,9 +77,12 @@ def loss_named(spec: str) -> Loss:
     False
     """
     name, *values = spec.split(":") if isinstance(spec, str) else [None]
-    if name not in LOSSES:
-        raise OptionError(f"unknown loss {spec!r}; choose from {', '.join(LOSSES)}")
-    return _instance(cast(Any, LOSSES[name]), tuple(values))
+    if name in LOSSES:
+        return _instance(cast(Any, LOSSES[name]), tuple(values))
+    if name not in HOMES:
+        raise OptionError(f"unknown loss {spec!r}; choose from {', '.join(loss_names())}")
+    module, title = HOMES[name].split(".")
+    return _instance(getattr(import_module(f"nimsparse.objective.losses.{module}"), title), tuple(values))
 
 
 def loss_names() -> list[str]:
@@ -95,4 +98,4 @@ def loss_names() -> list[str]:
     >>> "poisson" in nimsparse.loss_names()
     True
     """
-    return list(LOSSES)
+    return list(LOSSES | HOMES)

@@ -11,7 +11,6 @@ from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.batches import Batch, cyclic_batches, random_batches
-from nimsparse.solvers.nim.distributed_model import DistributedModel
 from nimsparse.solvers.nim.models import CurvatureRule, RowModels, SumModel
 from nimsparse.subproblem.base import NotDefinite
 from nimsparse.subproblem.choice import inner_solver
@@ -102,8 +101,8 @@ class PlainRun:
 
     def batches(self) -> Iterator[Batch]:
         schedule, rows = self.schedule, self.problem.rows
-        if isinstance(self.model, DistributedModel):
-            return self.model.batches()
+        if own_batches := getattr(self.model, "batches", None):  # a cluster's model chooses its own
+            return own_batches()
         if schedule.order == "random" and not self.model.empty:
             return random_batches(rows.sample(), schedule.batch_size, self.context.rng)
         if self.model.empty and schedule.warmup:

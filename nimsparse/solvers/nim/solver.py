@@ -10,7 +10,6 @@ from nimsparse.errors import option
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
-from nimsparse.solvers.nim.distributed_model import DistributedModel, group_batch_size
 from nimsparse.solvers.nim.guarded import DEFAULT_LAG, GuardedRun
 from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
 from nimsparse.solvers.nim.moments import steps_from_moments
@@ -40,6 +39,10 @@ def _sums_in_float32(shape: Shape) -> bool:
 
 
 def _batch_size(shape: Shape) -> int:
+    if not shape.local:
+        from nimsparse.solvers.nim.distributed_model import group_batch_size
+
+        return group_batch_size(shape)
     batches = round((shape.gradient_cycles + shape.hessian_cycles() / 4) / shape.solve_cycles * SOLVE_SHARE)
     return -(-shape.n_rows // (min(max(batches, 1), MAX_BATCHES) if _warmup(shape) else 1))
 
@@ -100,6 +103,10 @@ class Newton(Solver):
             return SoftmaxModels(problem, w) if problem.rows.local else PointModel(problem, w)
         single = self.safeguards and schedule.hessian_rtol > 0 and _sums_in_float32(Shape.of(problem))
         if not problem.rows.local:
+            from nimsparse.solvers.nim.distributed_model import (
+                DistributedModel,  # late, as it is slow to import
+            )
+
             return DistributedModel(problem, w, single, schedule.batch_size)
         return RowModels(problem, w, single, keep_slopes=not self.exact)
 
@@ -180,7 +187,7 @@ class NIM(Newton):
             return super().schedule(problem)
         return replace(
             super().schedule(problem),
-            batch_size=self.batch_size or (_batch_size(shape) if local else group_batch_size(shape)),
+            batch_size=self.batch_size or _batch_size(shape),
             warmup=_warmup(shape) if local and not self.batch_size else None,
             order=self.order,
             init=self.init,
