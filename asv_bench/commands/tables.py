@@ -25,7 +25,7 @@ from asv_bench.measuring.timing import best_in_turns, seconds_of
 DROPPED = ["IDpol", "ClaimAmount"]
 OPTIONS: dict[str, Any] = {"loss": "poisson", "exposure": "Exposure", "drop": DROPPED, "l2": 0}
 FLAGS = "--target ClaimNb --loss poisson --exposure Exposure --drop IDpol,ClaimAmount --l2 0 --std-errors -q"
-TURNS, COPIES, LIMIT = 3, 10, "400MB"
+TURNS, COPIES, LIMIT = 5, 10, "400MB"
 SAME_DEVIANCE = 1e-6
 SCRIPT = """
 import pickle, sys, numpy, pandas

@@ -19,6 +19,7 @@ from nimsparse.errors import DataError, option, warn
 
 TEXT = pa.dictionary(pa.int32(), pa.string())
 NULLS = [space + gap for gap in GAPS for space in ("", " ")]
+_is_whole = re.compile(r"-?\d{1,18}").fullmatch
 _RAGGED = re.compile(r"Row #(\d+): Expected (\d+) columns, got (\d+): (.*)", re.DOTALL)
 
 
@@ -36,7 +37,8 @@ class CsvPart(Part):
         self._delimiter, self._blocks, self._n_threads = dialect.delimiter, blocks, n_threads
         self._style = NumberStyle(decimal, decimal is not None, "," if dialect.delimiter == ";" else ".")
         self._next_row = dialect.rows_skipped + 1
-        self._numeric: set[str] = set()
+        self._numeric: dict[str, Any] = {}
+        """The type of each column of numerals. Whole ones parse faster, and a first fraction must be seen as text."""
         self.empty_rows: list[int] = []
         delimiter = re.escape(dialect.delimiter.encode())
         self._spaced_quote = re.compile(rb'(?<![^%b\r\n]) *("(?:[^"]+|"")*+")' % delimiter)
@@ -48,7 +50,7 @@ class CsvPart(Part):
         under_way = deque[tuple[bytes, Future[Any] | None]]()
         with ThreadPoolExecutor(self._n_threads) as pool:
             for index, block in enumerate(map(self._with_tight_quotes, self._blocks)):
-                numeric = {places[name] for name in self._numeric if name not in as_text}
+                numeric = {places[name]: kind for name, kind in self._numeric.items() if name not in as_text}
                 job = (
                     pool.submit(self._parsed, block, [*places.values()], numeric, self._style.mark)
                     if index
@@ -65,18 +67,22 @@ class CsvPart(Part):
         spaced = b'"' in block and self._delimiter != " " and f'{self._delimiter} "'.encode() in block
         return self._spaced_quote.sub(rb"\1", block) if spaced else block
 
-    def _parsed(self, block: bytes, places: list[str], numeric: Collection[str], mark: str | None) -> Any:
-        # While the mark is open, a fraction must fail here so that its text is looked at.
-        number = pa.float64() if mark else pa.int64()
+    def _parsed(self, block: bytes, places: list[str], numeric: dict[str, Any], mark: str | None) -> Any:
+        has_quotes = b'"' in block
         return csv.read_csv(
             pa.BufferReader(block),
             csv.ReadOptions(
                 use_threads=False, block_size=len(block) + 1, column_names=[*map(str, range(len(self.names)))]
             ),
-            csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True, ignore_empty_lines=False),
+            csv.ParseOptions(
+                delimiter=self._delimiter,
+                quote_char='"' if has_quotes else False,
+                newlines_in_values=has_quotes,
+                ignore_empty_lines=False,
+            ),
             csv.ConvertOptions(
                 check_utf8=False,
-                column_types={place: number if place in numeric else TEXT for place in places},
+                column_types={place: numeric.get(place, TEXT) for place in places},
                 include_columns=places,
                 null_values=NULLS,
                 decimal_point=mark or ".",
@@ -87,9 +93,9 @@ class CsvPart(Part):
     def _as_text(self, block: bytes, places: list[str]) -> Any:
         try:
             try:
-                return self._parsed(block, places, (), None)
+                return self._parsed(block, places, {}, None)
             except pa.ArrowInvalid:
-                return self._parsed(self._blank_line.sub(b"", block), places, (), None)
+                return self._parsed(self._blank_line.sub(b"", block), places, {}, None)
         except pa.ArrowInvalid as error:
             if not (ragged := _RAGGED.search(str(error))):
                 raise DataError(f"{self.source}, from row {self._next_row:,}: {error}") from None
@@ -123,10 +129,17 @@ class CsvPart(Part):
         texts = {name: column.texts for name, column in columns.items() if isinstance(column, Tokens)}
         in_doubt = self._style.mark is None and self._style.settle(texts.values())
         if failed:
+            # One late fraction turns every column to floats, so that no more blocks are read twice for that.
             is_numeral = NUMERALS[self._style.mark or "."]
             self._numeric = {
-                name for name, some in texts.items() if all(text in GAPS or is_numeral(text) for text in some)
+                name: pa.int64()
+                if job is None and all(text in GAPS or _is_whole(text) for text in some)
+                else pa.float64()
+                for name, some in texts.items()
+                if all(text in GAPS or is_numeral(text) for text in some)
             }
+            if self._style.mark is None:
+                self._numeric = dict.fromkeys(self._numeric, pa.int64())
         chunk = Chunk(columns, self.source, range(self._next_row, self._next_row + table.num_rows))
         if b'"' in block and table.num_rows < block.count(b"\n"):
             self._refuse_lost_quote(block)
