@@ -100,7 +100,7 @@ def test_a_warm_start_at_the_optimum_needs_no_epoch():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"loss": "hinge"}, "unknown loss"),
+        ({"loss": "magic"}, "unknown loss"),
         ({"solver": "lbfgs"}, "unknown solver"),
         ({"solver": nimsparse.solvers.NIM}, "a name or an object"),
         ({"l2": -1}, "l2 must be"),

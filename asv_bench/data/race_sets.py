@@ -124,8 +124,8 @@ def fashion() -> Data:
 
 
 def fashion_classes() -> Data:
-    X, y, stand_in = _fashion()
-    return Data(X[:FASHION_CLASS_ROWS], y[:FASHION_CLASS_ROWS], stand_in)
+    data = _fashion()
+    return data._replace(X=data.X[:FASHION_CLASS_ROWS], y=data.y[:FASHION_CLASS_ROWS])
 
 
 def correlated() -> Data:

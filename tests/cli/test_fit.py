@@ -175,7 +175,7 @@ def test_bad_weight_files(numbers, cause, cli, write):
             "--radius -1",
             "--tol -1",
         ),
-        *("--loss huber", "--solver magic", "--inner magic", "--threads 0", "--class-weight 1", "--what"),
+        *("--loss magic", "--solver magic", "--inner magic", "--threads 0", "--class-weight 1", "--what"),
         *("-o t8", "-o link", "--test other -o other", "--json -o -", "--test-offsets other", "- -"),
     ],
 )

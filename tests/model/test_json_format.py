@@ -125,7 +125,7 @@ def changed(**changes):
     ("changes", "cause"),
     [
         ({"version": 3}, "newer.*upgrade"),
-        ({"loss": "huber"}, "unknown"),
+        ({"loss": "magic"}, "unknown"),
         ({"n_features": 3}, "outside"),
         ({"index_base": True}, "wrong type"),
         ({"intercept": [np.nan]}, "NaN"),
