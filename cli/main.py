@@ -97,6 +97,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.set_threshold(100_000)  # most objects here come from imports, and are never freed
     code = run(sys.argv[1:])
     gc.freeze()  # spares the exit a search for cycles among all of SciPy's objects
     sys.exit(code)

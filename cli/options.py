@@ -39,12 +39,6 @@ class Missing(StrEnum):
     error = "error"
 
 
-class Norm(StrEnum):
-    one = "1"
-    two = "2"
-    infinity = "inf"
-
-
 def option(usage: str, help: str, panel: str | None = None, **more: Any) -> Any:
     """A Typer option from its usage, such as '--output, -o FILE'. The help lists it under the heading `panel`."""
     names, _, value = usage.replace(", ", ",").partition(" ")
@@ -263,13 +257,13 @@ class PenaltyOptions:
     radius: Annotated[
         float | None, option("--radius R", "Keep the weights in a ball of this radius.", "Penalty")
     ] = None
-    norm: Annotated[Norm | None, option("--norm P", "The ball's norm: 1, 2 (default) or inf.", "Penalty")] = (
-        None
-    )
+    norm: Annotated[
+        float | None, option("--norm P", "The ball's norm, from 1 to inf; 2 by default.", "Penalty")
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         penalty = {"l1": self.l1, "l2": self.l2, "C": self.cost, "l1_ratio": self.l1_ratio}
-        return penalty | {"radius": self.radius, "norm": float(self.norm or 2)}
+        return penalty | {"radius": self.radius, "norm": 2 if self.norm is None else self.norm}
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,7 @@ def run_as_main(command, arguments, folder, environment):
 @pytest.mark.parametrize(
     ("command", "arguments"), [(name, words) for name in COMMANDS for words in ARGUMENTS.get(name, [""])]
 )
+@pytest.mark.slow
 def test_command_prints_a_table(command, arguments, tmp_path):
     # Each gets a process that has never started OpenMP, and all share one import of the peers.
     context = multiprocessing.get_context("forkserver")
@@ -152,6 +153,7 @@ def suite_classes(name):
 
 
 @pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.slow
 def test_asv_benchmarks_run(suite, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     results = [result for kind in suite_classes(suite) for result in run_as_asv_would(kind)]
@@ -176,13 +178,15 @@ def test_the_suite_tracks_every_family_of_the_open_race():
         ("claims poisson l2", "sklearn-lbfgs"),
         ("fashion 10 l2", "sklearn-newton-cg"),
         ("fashion path", "sklearn"),
+        ("housing LassoCV", "sklearn"),
     ],
 )
 def test_the_open_race_poses_a_peer_the_same_problem(name, peer):
     from asv_bench.racing import entrant, peers
-    from asv_bench.racing.cases import CASES
+    from asv_bench.racing.cases import CASES, LOSS_CASES
 
-    task = CASES[name].task(CASES[name].load())
+    case = (CASES | LOSS_CASES)[name]
+    task = case.task(case.load())
     ours, theirs = (task.objectives(run(1e-10)) for run in (entrant.ours(task), peers.prepare(peer, task)))
     np.testing.assert_allclose(theirs, ours, rtol=1e-7)
 

@@ -86,6 +86,7 @@ def test_powers_of_the_year_fit_as_well_as_centred_powers(loss, degree):
     [{"l2": 0}, {"l2": 1e-60}, {"l1": 1, "penalty_factor": 0}, {"l2": 0, "bounds": (-1e30, None)}],
     ids=["free", "faint l2", "factor 0", "far bound"],
 )
+@pytest.mark.slow
 def test_no_solver_calls_a_hidden_direction_converged(held, degree, loss, solver):
     raw, centred, signal = years(degree)
     loss, y = targets(loss, signal)

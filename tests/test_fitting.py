@@ -108,7 +108,7 @@ def test_a_warm_start_at_the_optimum_needs_no_epoch():
         ({"l1": 1, "C": 1}, "not both"),
         ({"tol": "small"}, "tol must be"),
         ({"n_threads": 0}, "n_threads"),
-        ({"norm": 3}, "norm must be"),
+        ({"norm": 0.5}, "norm must be"),
         ({"bounds": (1, 0)}, "no value"),
         ({"bounds": 1}, "a pair"),
         ({"penalty_factor": [1, 2]}, "each of 8 features"),

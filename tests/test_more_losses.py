@@ -253,3 +253,28 @@ def test_a_path_takes_in_whole_columns(options):
     jobs = [name.startswith("job=") for name in path[0].feature_names]
     assert path.converged.all() and set(np.count_nonzero(path.coefs[:, jobs], axis=1)) == {0, 4}
     assert path.n_nonzero[0] == ("penalty_factor" in options) < path.n_nonzero[1]
+
+
+@pytest.mark.parametrize("loss", ["binomial", "negative_binomial:0.5", "poisson"])
+def test_a_far_row_with_a_tiny_target_hides_nothing(loss):
+    X, y = problem(loss.replace("poisson", "neg"), 100)
+    X[0, 0], y[0] = -999999999, 1e-15
+    far, rest = (nimsparse.fit(X[start:], y[start:], loss=loss, l2=0) for start in (0, 1))
+    np.testing.assert_allclose(far.coef, rest.coef, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::nimsparse.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_narrow_huber_s_gap_covers_nearly_equal_columns(seed):
+    a, hidden, b, noise = np.random.default_rng(seed).normal(size=(4, 100))
+    close, y = a + 1e-12 * hidden, a + hidden + b + noise
+    ours, best = (
+        nimsparse.fit(np.c_[a, column, b], y, loss="huber:0.01", l2=0).report
+        for column in (close, (close - a) * 1e12)
+    )
+    assert ours.objective - ours.gap <= best.objective
+
+
+def test_a_group_needs_a_label():
+    with pytest.raises(OptionError, match="NaN at position 1"):
+        nimsparse.fit(np.eye(3), [1, 2, 3], loss="squared", l1=0.1, groups=[0, np.nan, np.nan])

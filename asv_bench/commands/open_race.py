@@ -1,6 +1,6 @@
 """Race the strongest peers on 27 cases in six families, to a relative error of 1e-6.
 
-The word `losses` chooses seven more, for gamma, Tweedie, hinge and quantile losses and the group lasso.
+The word `losses` chooses ten more: gamma, Tweedie, hinge and quantile losses, the group lasso and LassoCV.
 Each entrant gets its loosest sufficient tolerance. The peers run in the environment that
 asv_bench/racing/install_peers.sh makes, or under the interpreter that PEERS_PYTHON names.
 """

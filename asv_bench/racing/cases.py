@@ -28,6 +28,7 @@ class Case:
     path: bool = False
     """Whether it is reached by a path from there."""
     grouped: bool = False
+    folds: int = 0
 
     def task(self, data: Data) -> Task:
         n_rows = len(data.y)
@@ -39,7 +40,8 @@ class Case:
         if not self.down_to:
             return task
         steps = datasets.scaled(PATH_STEPS, least=3) if self.path else 1
-        return replace(task, l1=tuple(task.zeroing_l1 * np.geomspace(1, self.down_to, steps + 1)[1:]))
+        l1 = task.zeroing_l1 * np.geomspace(1, self.down_to, steps + 1)[1:]
+        return replace(task, l1=tuple(l1), folds=self.folds)
 
 
 def _libsvm(name: str, dense: bool = False) -> Callable[[], Data]:
@@ -126,4 +128,9 @@ LOSS_CASES = {
     "diabetes group path": Case(
         "losses", DIABETES, "logistic", "adelie", down_to=0.01, path=True, grouped=True
     ),
+    "riboflavin LassoCV": Case("losses", RIBOFLAVIN, "squared", "sklearn", down_to=0.01, path=True, folds=5),
+    "fashion LassoCV": Case(
+        "losses", race_sets.fashion, "squared", "sklearn", down_to=1e-3, path=True, folds=5
+    ),
+    "housing LassoCV": Case("losses", HOUSING, "squared", "sklearn", down_to=1e-3, path=True, folds=5),
 }

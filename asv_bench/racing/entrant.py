@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from asv_bench.racing import peers
-from asv_bench.racing.task import Answer, Run, Task
+from asv_bench.racing.task import Answer, Run, Task, cross_validated
 
 ACCURACY = 1e-6
 OURS, OUR_DEFAULTS = "ours", "defaults"
@@ -29,6 +30,8 @@ REPEATS = ((2, 8.0), (15, 1.5))
 def ours(task: Task) -> Run:
     import nimsparse
 
+    if task.folds:
+        return cross_validated(task, import_module("nimsparse.sklearn").LassoCV)
     options: dict[str, Any] = {
         "loss": task.loss.replace("multinomial", "logistic"),
         "fit_intercept": task.intercept,

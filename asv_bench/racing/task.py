@@ -18,6 +18,8 @@ class Answer(NamedTuple):
     seconds: float | None = None
     """If the entrant timed itself."""
     solver: str = ""
+    chosen: float | None = None
+    """After cross-validation there is one fit, at this l1."""
 
 
 Run = Callable[[float], Answer]
@@ -37,6 +39,8 @@ class Task:
     l2: float = 0.0
     groups: np.ndarray | None = None
     """A rising number for each column; it makes l1 a group lasso."""
+    folds: int = 0
+    """If set, `LassoCV` chooses among the `l1` with this many."""
 
     @property
     def codes(self) -> np.ndarray:
@@ -93,9 +97,20 @@ class Task:
         return special.logsumexp(z, axis=1) - z[np.arange(len(y)), self.codes]
 
     def objectives(self, answer: Answer) -> list[float]:
-        values = []
-        for l1, coef, intercept in zip(self.l1, answer.coefs, answer.intercepts, strict=True):
+        """Smaller is better. A chosen l1 comes with its inverse, so that only the same choice is as good."""
+        values = [] if answer.chosen is None else [answer.chosen, 1 / answer.chosen]
+        for l1, coef, intercept in zip(values[:1] or self.l1, answer.coefs, answer.intercepts, strict=True):
             coef = np.asarray(coef) if self.loss == "multinomial" else np.ravel(coef)
             penalty = l1 * self._norm(coef) + self.l2 / 2 * np.square(coef).sum()
             values.append(float(self._row_losses(self.X @ coef.T + intercept).mean() + penalty))
         return values
+
+
+def cross_validated(task: Task, estimator: Callable[..., Any], **settings: Any) -> Run:
+    """By a `LassoCV`."""
+
+    def run(tol: float) -> Answer:
+        model = estimator(alphas=np.array(task.l1), cv=task.folds, tol=tol, **settings).fit(task.X, task.y)
+        return Answer([model.coef_], [model.intercept_], chosen=float(model.alpha_))
+
+    return run

@@ -80,15 +80,16 @@ class LowerBound:
         return np.abs(wanted - dual.Xt_dual) <= allowed
 
     def _hidden_gain(self, w: Floats, loss_value: float, subset: Integers, remainder: Floats) -> float:
-        """A kinked loss has no Hessian. There the gain is linear: the remainder's length under X'X, times the most
+        """Where a loss turns straight the gain is linear: the remainder's length under X'X, times the most
         that the margins can move, which is when all the loss of two points sits in the lightest row."""
         problem, ramp = self.problem, self.problem.loss.ramp
-        if problem.loss.smooth or ramp is None:
+        if ramp is None or problem.loss.max_slope == math.inf:
             return self._decrement(problem, w, subset, remainder)
         squared = Problem(problem.rows, Squared(), problem.penalty.scaled(0.0), problem.targets)
         weights = problem.rows.sample().row_weights(problem.total_weight)
         gentlest = min(abs(slope) for slope in (ramp.lower, ramp.upper) if slope)
-        reach = 2 * (loss_value / gentlest + ramp.width + ramp.signed) / math.sqrt(weights[weights > 0].min())
+        bend = ramp.width + ramp.signed + ramp.softness * problem.loss.max_slope / 2
+        reach = 2 * (loss_value / gentlest + bend) / math.sqrt(weights[weights > 0].min())
         return math.sqrt(self._decrement(squared, w, subset, remainder)) * reach
 
     def _decrement(self, problem: Problem, w: Floats, subset: Integers, remainder: Floats) -> float:

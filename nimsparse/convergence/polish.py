@@ -9,7 +9,9 @@ def to_full_precision(stopping: StoppingTest, check: Check) -> Check:
     """Newton steps from a converged point under a smooth penalty, until rounding is all that is left."""
     problem, w, measurement = stopping.problem, check.w, None
     known = stopping.stationarity.whitening_at(w)
-    for w, measurement in exact_newton_steps(problem, check.w, known):  # noqa: B007
+    # A quadratic loss may have been measured from its moments, which have fewer digits.
+    measured = None if known is None or problem.loss.quadratic else check.measurement
+    for w, measurement in exact_newton_steps(problem, check.w, known, measured):  # noqa: B007
         pass
     return (
         check if measurement is None else _if_converged(stopping.assess(w, measurement, thorough=True), check)

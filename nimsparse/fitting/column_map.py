@@ -28,6 +28,7 @@ from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.norm import NormPenalty
+from nimsparse.objective.penalties.smooth_ball import SmoothBall
 from nimsparse.objective.penalties.uniform import UniformPenalty
 
 NAMES_SHOWN = 8
@@ -131,7 +132,9 @@ class FeaturePenalty:
                 **vars(penalty), norm=self.options.l1_norm, shape=(n_outputs, self.n_features), places=places
             )
         radius, norm = self.options.radius, self.options.norm
-        return penalty if radius is None or norm == np.inf else Ball.around(penalty, radius, norm)
+        if radius is None or norm == np.inf:
+            return penalty
+        return (Ball if norm in (1, 2) else SmoothBall).around(penalty, radius, norm)
 
 
 class ColumnMap(FeaturePenalty):

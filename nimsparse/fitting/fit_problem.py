@@ -58,6 +58,8 @@ class FitProblem:
     along_path = False
     whitening: Whitening | None = None
     """The Hessian at the last fit's weights, if its stopping test formed one and standard errors will need it."""
+    loss_value: float | None = None
+    """The mean loss there, likewise."""
 
     def __init__(
         self, rows: RowSource, options: FitOptions, coding: Coding | None = None, probed: Block | None = None
@@ -252,6 +254,7 @@ class FitProblem:
                 outcomes.append(outcome if outcome.trouble else self._polished(stopping, outcome))
             vectors[place] = outcomes[-1].check.w.reshape(-1, self.column_map.size)
             if options.covariance and self.multi_class is None:
+                self.loss_value = None if self.loss.quadratic else outcomes[-1].check.measurement.loss_value
                 self.whitening = stopping.stationarity.whitening_at(outcomes[-1].check.w)
             if separation is not None:
                 self.unbounded[place] = self.column_map.moved_by(

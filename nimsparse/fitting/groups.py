@@ -24,6 +24,10 @@ def feature_groups(given: Any, features: Features) -> tuple[Integers, Integers]:
         raise OptionError(
             f"{option('groups')} must have a label for each of {features.width:,} features, not {np.shape(given)}"
         )
+    if (unlabelled := np.flatnonzero(np.asarray(given) != np.asarray(given))).size:
+        raise OptionError(
+            f"{option('groups')} is NaN at position {unlabelled[0]}; give every feature a label"
+        )
     try:
         _, groups, sizes = np.unique(given, return_inverse=True, return_counts=True)
     except TypeError:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self, TypedDict, TypeVar, get_args
 
 import numpy as np
@@ -106,8 +107,8 @@ class FitOptions:
         `penalty_factor`, `bounds` or `radius`.
     radius : float, optional
         Keep the weights in a ball of this radius.
-    norm : {1, 2, numpy.inf}, default 2
-        The norm of that ball.
+    norm : float, default 2
+        The p of that ball's norm, from 1 to ``numpy.inf``.
     exposure : str or array-like of shape (n_rows,), optional
         A column's name or a vector, whose logarithm is added to the offset.
     drop : list of str, optional
@@ -239,8 +240,8 @@ class FitOptions:
             require_number("C", self.C, above=True)
         if self.l1_ratio is not None:
             require_number("l1_ratio", self.l1_ratio, 0, 1)
-        if isinstance(self.norm, bool) or self.norm not in (1, 2, np.inf):
-            raise OptionError(f"{option('norm')} must be 1, 2 or inf; got {self.norm!r}")
+        if isinstance(self.norm, bool) or not (isinstance(self.norm, Real) and float(self.norm) >= 1):
+            raise OptionError(f"{option('norm')} must be a number from 1 to inf; got {self.norm!r}")
         if self.radius is not None:
             require_number("radius", self.radius, above=True)
             if self.bounds is not None:
@@ -332,7 +333,7 @@ class FitOptions:
             "tol": float(self.tol),
             "seed": int(self.seed),
             "radius": None if self.radius is None else float(self.radius),
-            "norm": "inf" if self.norm == np.inf else int(self.norm),
+            "norm": "inf" if self.norm == np.inf else float(self.norm) if self.norm % 1 else int(self.norm),
         }
         if self.bounds is not None:
             sides = (self.bounds.lb, self.bounds.ub) if hasattr(self.bounds, "lb") else self.bounds

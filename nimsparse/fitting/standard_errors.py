@@ -129,7 +129,7 @@ def _covariance(
     root[whitening.subset] = whitening.basis
     problem = replace(problem, extended=whitening.ill_conditioned)
     fitted = root.shape[1] - float(np.sum(problem.penalty.l2 @ root**2))
-    statistics = _goodness_of_fit(problem, w, fitted) if problem.loss.is_likelihood else {}
+    statistics = _goodness_of_fit(problem, w, fitted, task.loss_value) if problem.loss.is_likelihood else {}
     middle: Floats | float
     if _kind(task) == "clustered":
         middle, count = clustered_products(
@@ -164,8 +164,10 @@ def _with_fitted_means(loss: Loss, w: Floats, block: Block) -> Block:
     return block.with_targets(loss.inverse_link(block.margins(w)), block.sample_weight)
 
 
-def _goodness_of_fit(problem: Problem, w: Floats, fitted: float) -> dict[str, Any]:
-    mean_deviance = 2 * problem.measure(w).loss_value
+def _goodness_of_fit(problem: Problem, w: Floats, fitted: float, loss_value: float | None) -> dict[str, Any]:
+    mean_deviance = 2 * (
+        problem.measure(w).loss_value if loss_value is None or problem.extended else loss_value
+    )
     dispersion = mean_deviance if problem.loss.has_dispersion else 1.0
     log_likelihood = problem.sum_at(w, "log_likelihood", dispersion) if dispersion > 0 else np.nan
     aic = 2 * (fitted - problem.total_weight * log_likelihood)

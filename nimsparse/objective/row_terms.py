@@ -206,8 +206,13 @@ class RowTerms(ABC):
         return loss_gap, transposed(self.block, duals, self.size), sizes
 
     def escaping(self, step: Floats) -> Mask:
-        change = np.abs(self.curve(self.moves(step)))
-        return (change > ESCAPING * np.abs(self.slopes)) & self.can_escape() & (self.row_weights > 0)
+        change = np.abs(self.curve(moves := self.moves(step)))
+        able = self.can_escape() | self.loses_curvature(moves)
+        return (change > ESCAPING * np.abs(self.slopes)) & able & (self.row_weights > 0)
+
+    def loses_curvature(self, moves: Floats) -> Mask | bool:
+        """The margins that have a best value, but would move far enough to shed their curvature."""
+        return False
 
     def count_escaping(self, step: Floats) -> int:
         return int(np.count_nonzero(self.escaping(step)))
@@ -262,6 +267,10 @@ class ScalarTerms(RowTerms):
 
     def can_escape(self) -> Mask:
         return self.loss.is_monotone(self.block.y)[None]
+
+    def loses_curvature(self, moves: Floats) -> Mask | bool:
+        # A tiny target puts that value so far down an exponential that the row acts as if its target were 0.
+        return not (self.loss.of_residual or self.loss.quadratic) and np.abs(moves) > ESCAPING
 
     def without(self, dropped: Mask) -> Self:
         rest = copy(self)

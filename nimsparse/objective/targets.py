@@ -23,7 +23,7 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
         if not (valid := loss.valid_targets(y)).all():
             row = int(valid.argmin())
             place = option("y", int(piece.first_row + row))
-            raise DataError(f"{place} is {y[row]:g}, but the {loss.name} loss needs {loss.target_range}")
+            raise DataError(f"{place} is {y[row]:.15g}, but the {loss.name} loss needs {loss.target_range}")
         least = weights @ loss.minimum(y)
         offset = 0.0 if piece.offset is None else weights @ piece.offset
         return np.array([weights.sum(), weights @ y, weights @ np.abs(y), offset, least])

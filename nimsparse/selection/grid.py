@@ -12,6 +12,8 @@ from nimsparse.data.sources import RowSource
 from nimsparse.errors import TOO_LARGE, DataError, OptionError, option
 from nimsparse.fitting.fit_problem import Coding, FitProblem
 from nimsparse.model.linear import Model
+from nimsparse.objective.gap import ROUNDING
+from nimsparse.objective.problem import Measurement, Problem
 
 # Exactly at the threshold, rounding decides whether the first weight is zero.
 PAST_THRESHOLD = 1 + 1e-9
@@ -28,6 +30,8 @@ PAST_SOLVED_THRESHOLD = 1 + 1e-5
 # Each try at the null model multiplies its l1 penalty by this; the first is nearly always enough.
 NULL_MODEL_STRIDE = 100.0
 MAX_NULL_MODEL_TRIES = 10
+# A row counts as on its kink within this fraction of the mean loss.
+ON_KINK = 1e-7
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,17 @@ class _NullModel:
     """The l2 at which weights could gain `L2_START_GAIN` of the objective."""
 
 
+def _balanced_at_kinks(problem: Problem, w: Floats) -> Measurement:
+    """Rows on a kink may take any slope between its two. They get the one that suits the intercept."""
+    measured = problem.measure(w)
+    if not problem.fit_intercept:
+        return measured
+    nudge = problem.penalty.is_intercept * (ON_KINK * measured.loss_value + ROUNDING * abs(w[-1]))
+    below, above = problem.measure(w - nudge).gradient, problem.measure(w + nudge).gradient
+    fraction = np.clip(below[-1] / (below[-1] - above[-1]), 0, 1) if below[-1] < above[-1] else 0.0
+    return replace(measured, gradient=below + fraction * (above - below))
+
+
 def _measured(fit_problem: FitProblem, vectors: Floats | None) -> _NullModel:
     """Find where a path starts from the gradient at these solver vectors, or with None at the cold start."""
     points, threshold, l2_start = [], 0.0, 0.0
@@ -111,7 +126,7 @@ def _measured(fit_problem: FitProblem, vectors: Floats | None) -> _NullModel:
         w = problem.cold_start() if vectors is None else vectors[index : index + problem.n_outputs].ravel()
         points.append(w)
         with np.errstate(all="ignore"):
-            measured = problem.measure(w)
+            measured = problem.measure(w) if problem.loss.smooth else _balanced_at_kinks(problem, w)
             if not np.isfinite(measured.loss_value + measured.gradient.sum()):
                 problem.require_finite_rows()
                 raise DataError(TOO_LARGE)

@@ -97,9 +97,16 @@ def _smooth_solver(shape: Shape) -> Solver:
 
 
 def _kinked_choice(shape: Shape) -> Choice:
-    from nimsparse.solvers.multipliers import Multipliers  # late, to keep the start of other fits short
+    # Late, to keep the start of other fits short.
+    from nimsparse.solvers.multipliers import Multipliers
+    from nimsparse.solvers.simplex.solver import Simplex
 
+    if not shape.in_memory:
+        raise OptionError(f"the {shape.loss.name} loss needs the rows in one machine's memory")
     exact, ascent = _rescuer(shape), by_name("dual-cd")
+    if exact and Simplex().refusal(shape) is None:
+        reason = f"the problem is a linear program in {shape.size:,} weights"
+        return Choice(Fallback(first=Simplex(), second=exact[0], passes=math.inf), reason)
     if exact and (exact[1] <= KINKED_PASSES or not shape.penalty.holds_every_column):
         return Choice(exact[0], "the loss has kinks, and exact steps are cheap enough")
     first: Solver = Multipliers(smooth_solver=_smooth_solver)

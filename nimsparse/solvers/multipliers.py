@@ -37,7 +37,7 @@ class Multipliers(Solver):
     needs_curvature = False
 
     def refusal(self, shape: Shape) -> str | None:
-        return None if shape.in_memory else f"the {shape.loss.name} loss needs the rows in memory"
+        return None if shape.in_memory else "it needs the rows in memory"
 
     def memory(self, shape: Shape) -> int:
         assert shape.loss.ramp is not None
@@ -48,7 +48,10 @@ class Multipliers(Solver):
         loss, w, stall = LossByMargins(problem), context.start, Stall(PATIENCE)
         check = context.stopping.check(w, thorough=False)
         yield Step(w, 0, check)
-        softness = widest = check.measurement.loss_value / problem.loss.max_slope**2 or 1.0
+        losses = problem.loss.kernel.evaluate(loss.block.y, loss.at(w).margins[0])[0]
+        # One wild target would inflate the mean.
+        typical = float(np.median(losses[losses > 0])) if losses.any() else 1.0
+        softness = widest = min(check.measurement.loss_value or 1.0, typical) / problem.loss.max_slope**2
         slopes = np.zeros(problem.rows.n_rows)
         for epoch in count(1):
             accuracy, last_error = INNER_FRACTION * min(check.error / check.objective, 1.0), check.error
@@ -60,9 +63,9 @@ class Multipliers(Solver):
             check = context.stopping.assess(w, point.measurement(), [dual], thorough=False)
             yield Step(w, epoch, check)
             stall.record(check.objective, check.error)
-            if stall.exhausted:
+            if stall.exhausted and softness <= NARROWEST * widest:
                 return
-            if check.error > SLOW_RATE * last_error:
+            if not check.error <= SLOW_RATE * last_error:
                 softness = max(NARROWING * softness, NARROWEST * widest)
 
     def _rounded_fit(

@@ -4,6 +4,7 @@ from nimsparse.errors import option
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.groups import GroupPenalty
+from nimsparse.objective.penalties.smooth_ball import SmoothBall
 from nimsparse.subproblem.active_set import ActiveSet
 from nimsparse.subproblem.ball import BallSolver
 from nimsparse.subproblem.base import InnerSolver
@@ -12,6 +13,7 @@ from nimsparse.subproblem.cholesky import Cholesky
 from nimsparse.subproblem.fgm import FGM
 from nimsparse.subproblem.group_newton import GroupNewton
 from nimsparse.subproblem.proximal_newton import ProximalNewton
+from nimsparse.subproblem.smooth_ball import SmoothBallSolver
 
 _SOLVERS: dict[str, type[InnerSolver]] = {"cholesky": Cholesky, "cg": CG, "fgm": FGM, "active-set": ActiveSet}
 INNER_NAMES = ("auto", *_SOLVERS)
@@ -24,13 +26,15 @@ def inner_refusal(name: str, penalty: Penalty) -> str | None:
     if name in ("cholesky", "cg") and not penalty.smooth:
         return f"the inner solver {name!r} takes only l2, without bounds or a ball; {advice}"
     if name == "active-set" and not penalty.separable:
-        return f"the inner solver {name!r} takes no ball of the 1- or 2-norm; {advice}"
+        return f"the inner solver {name!r} takes no ball, except of the inf norm; {advice}"
     return None
 
 
 def inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
     if isinstance(penalty, GroupPenalty):
         return GroupNewton(penalty)
+    if isinstance(penalty, SmoothBall) and name == "auto":
+        return SmoothBallSolver(penalty)
     if not penalty.compiled:
         return ProximalNewton(penalty)
     if name == "auto" and isinstance(penalty, Ball):

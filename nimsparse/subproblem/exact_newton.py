@@ -19,13 +19,13 @@ KEPT_HESSIAN_BELOW, KEPT_HESSIAN_GAIN = 1e-8, 1e-4
 
 
 def exact_newton_steps(
-    problem: Problem, w: Floats, whitening: Whitening | None = None
+    problem: Problem, w: Floats, whitening: Whitening | None = None, measurement: Measurement | None = None
 ) -> Iterator[tuple[Floats, Measurement]]:
     """Each new point with its loss, under a smooth penalty, until only rounding is left.
 
-    `whitening` is the Hessian at `w`, if that is a converged point and the caller has it.
+    `whitening` is the Hessian at `w`, if that is a converged point and the caller has it; `measurement` likewise.
     """
-    penalty, measurement, last_decrement = problem.penalty, None, math.inf
+    penalty, last_decrement = problem.penalty, math.inf
     polishing = whitening is not None
     while True:
         try:

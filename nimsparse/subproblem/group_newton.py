@@ -10,8 +10,8 @@ from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
 
 # The next solve goes on from where this one stops.
 MAX_STEPS, MAX_HALVINGS = 200, 30
-# A solve ends once a step gains less than this fraction of the steps before it: the square of float64's precision.
-EXACT = 1e-26
+# A step that gains less than rounding can still mend the gradient, but after this many the gains are noise.
+MAX_IDLE_STEPS = 3
 
 
 class GroupNewton(InnerSolver):
@@ -19,7 +19,7 @@ class GroupNewton(InnerSolver):
 
     def attempt(self, quadratic: Quadratic, accuracy: float, tolerance: float) -> Floats:
         self._quadratic, w, total = quadratic, quadratic.centre, 0.0
-        self._gradient = quadratic.gradient
+        self._gradient, idle = quadratic.gradient, 0
         for _ in range(MAX_STEPS):
             gain = 0.0
             for move in (self._without_idle_groups, self._with_entering_groups, self._after_newton_step):
@@ -28,7 +28,8 @@ class GroupNewton(InnerSolver):
                     gain += self.penalty.decrease(w, moved, self._gradient + change / 2)
                     w, self._gradient = moved, self._gradient + change
             total, self.iterations = total + gain, self.iterations + 1
-            if not gain > max(max(accuracy**2, EXACT) * total, EPSILON**2 * self.penalty.value(w)):
+            idle += gain <= EPSILON * (total + self.penalty.value(w))
+            if not gain > max(accuracy, EPSILON) ** 2 * total or idle == MAX_IDLE_STEPS:
                 break
         return w
 

@@ -102,6 +102,7 @@ def test_adult(cli, data_path):
     assert len(outcome.out.split()) == 16281 and "by a full stop" in outcome.err and "85." in outcome.err
 
 
+@pytest.mark.slow
 def test_claims_match_statsmodels(cli, data_path):
     frame = pd.read_csv(data_path("tables/freMTPL2.csv.gz"))[::9]
     frame.to_csv("claims.csv", index=False)

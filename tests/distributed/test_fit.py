@@ -16,6 +16,7 @@ import nimsparse
 from nimsparse import DataError, OptionError, distributed
 from nimsparse.distributed import cluster, pieces
 from nimsparse.distributed.fitting import cluster_rows
+from tests.test_more_losses import SMOOTH, problem
 
 da = pytest.importorskip("dask.array")
 dask_distributed = pytest.importorskip("distributed")
@@ -89,6 +90,13 @@ def kill_a_holder(client):
     victim = next(worker for worker in held if any("partition" in str(key) for key in held[worker]))
     os.kill(pids[victim], signal.SIGKILL)
     return victim
+
+
+@pytest.mark.parametrize("loss", SMOOTH)
+def test_every_smooth_loss(client, loss):
+    X, y = problem(loss, 200)
+    model = distributed.fit(lazy(X, (100, -1)), lazy(y, 100), client=client, loss=loss)
+    assert_same_fit(model, nimsparse.fit(X, y, loss=loss))
 
 
 def test_a_file_is_split_between_the_workers_and_its_rows_stay_there(client, tmp_path):

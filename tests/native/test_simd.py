@@ -32,6 +32,7 @@ def run_with(instruction_set, *arguments):
 @pytest.mark.parametrize(
     "instruction_set", [name for name in supported() if name != INSTRUCTION_SET and is_built(name)]
 )
+@pytest.mark.slow
 def test_the_other_builds_pass_the_kernel_tests(instruction_set):
     script = "from nimsparse.data.blocks import _tiles; print(_tiles.__file__)"
     folder = Path(run_with(instruction_set, "-c", script).stdout).parent.name

@@ -265,6 +265,7 @@ def w8a_optimum(dataset):
 
 
 @pytest.mark.parametrize("radius", [10, 50, 250])
+@pytest.mark.slow
 def test_auto_reaches_the_independent_optimum_on_w8a(dataset, w8a_optimum, radius):
     report = nimsparse.fit(*dataset("w8a"), radius=radius, fit_intercept=False, n_threads=1).report
     assert report.objective == pytest.approx(w8a_optimum(radius), rel=1e-8)
@@ -276,6 +277,7 @@ def test_auto_reaches_the_independent_optimum_on_w8a(dataset, w8a_optimum, radiu
     ("solver", "epochs", "share_left"),
     [("contracting", 20, 1e-3), ("aggregating", 20, 2e-2), ("snewton", 30, 0.15), ("svrnewton", 12, 0.15)],
 )
+@pytest.mark.slow
 def test_w8a_approaches_the_independent_optimum(dataset, w8a_optimum, radius, solver, epochs, share_left):
     """Only the first epochs are affordable here; python -m asv_bench balls follows the methods further."""
     options = {"radius": radius, "fit_intercept": False, "max_epochs": epochs, "n_threads": 1}

@@ -43,6 +43,7 @@ def test_known_optima(dataset, name, penalty, inner):
 @pytest.mark.parametrize("name", NARROW)
 @pytest.mark.parametrize("strength", [1, 0.001])
 @pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.slow
 def test_converges_in_file_order_and_sorted_by_label(dataset, name, strength, fit_intercept):
     X, labels = dataset(name)
     y, l2 = np.where(labels == labels.max(), 1.0, -1.0), strength / len(labels)

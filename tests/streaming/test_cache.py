@@ -182,6 +182,7 @@ def fit_until_killed(steps):
     fit_file("train", cache="cache", checkpoint="saved", n_threads=1, tol=0.01)
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_of_replacing_a_cache(example):
     fit_file(example(seed=1), cache="stale")
     expected = fit_file(example(index=lambda j: 100 * j + 1)).report.objective

@@ -13,6 +13,7 @@ from nimsparse import DataError, OptionError, fit_file, read_libsvm
 from nimsparse.streaming import direct_fit
 from nimsparse.streaming import memory as plan
 from tests.streaming.checks import assert_same_fit, fit_with_facts
+from tests.test_more_losses import SMOOTH, problem
 
 
 def test_data_that_fit_give_the_bits_of_fit_and_touch_no_disk(example, monkeypatch):
@@ -72,6 +73,17 @@ def test_options_hold_when_streamed(options, example, streamed):
         "train",
         **options,
     )
+
+
+@pytest.mark.parametrize("loss", SMOOTH)
+def test_every_smooth_loss_streams(loss, example, streamed):
+    rows = [line.partition(" ")[2] for line in Path(example()).read_text().splitlines()]
+    Path("train").write_text(
+        "".join(f"{y} {row}\n" for y, row in zip(problem(loss, 400)[1], rows, strict=True))
+    )
+    model, facts = fit_with_facts("train", cache="cache", loss=loss, l1=0.002)
+    assert facts.streamed
+    assert_same_fit(model, "train", loss=loss, l1=0.002)
 
 
 @pytest.mark.parametrize("last", ["1 0:2", "1 0:0", "1 3:0.5", "0 4294967297:1", "0"])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from asv_bench.racing.peers.layouts import by_columns, by_rows
-from asv_bench.racing.task import Answer, Run, Task
+from asv_bench.racing.task import Answer, Run, Task, cross_validated
 
 THREADS = 2
 # High enough that only the tolerance ends a run.
@@ -120,6 +120,8 @@ def liblinear(task: Task, variant: str) -> Run:
 def sklearn(task: Task, solver: str, package: str = "sklearn") -> Run:
     """`solver` is one of its own; for least squares 'cd', 'ridge' or 'ridge-lsqr'; and for a path empty."""
     models, n_rows, total = import_module(f"{package}.linear_model"), len(task.y), task.l1[0] + task.l2
+    if task.folds:
+        return cross_validated(task, models.LassoCV, max_iter=MANY)
     if len(task.l1) > 1:
         return _centred_lasso(
             task, lambda X, y, **given: models.lasso_path(X, y, max_iter=MANY, copy_X=False, **given)[1]

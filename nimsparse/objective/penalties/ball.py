@@ -1,8 +1,9 @@
-"""The penalty inside a ball of the 1- or 2-norm. A ball of the inf norm is a box, which `Penalty` covers."""
+"""The penalty inside a ball. A ball of the inf norm is a box, which `Penalty` covers."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -15,40 +16,49 @@ TOUCHING = 1e-10
 
 
 @dataclass(eq=False)
-class Ball(Penalty):
+class NormBall(Penalty):
     """Holds all the weights but the intercepts to |w| <= radius. Its box is everything."""
 
     radius: float
-    norm: int
+    norm: float
 
-    separable = False
+    separable, bounded = False, True
 
     @classmethod
-    def around(cls, penalty: Penalty, radius: float, norm: float) -> "Ball":
+    def around(cls, penalty: Penalty, radius: float, norm: float) -> Self:
         parts = penalty.l1, penalty.l2, penalty.lower, penalty.upper, penalty.is_intercept
-        return cls(*parts, float(radius), int(norm))
-
-    @cached_property
-    def kernel(self) -> BallKernel:
-        return BallKernel(
-            self.l1, self.l2, self.lower, self.upper, ~self.is_intercept, self.radius, self.norm
-        )
+        return cls(*parts, float(radius), float(norm))
 
     @cached_property
     def free(self) -> Integers:
         return self.intercepts
 
     @cached_property
-    def bounded(self) -> bool:
-        return True
-
-    @cached_property
-    def bare(self) -> "Ball":
+    def bare(self) -> Self:
         """The set without the penalty."""
         return replace(self, l1=np.zeros(len(self.l1)), l2=np.zeros(len(self.l2)))
 
     def project(self, w: Floats) -> Floats:
         return self.bare.prox(np.ascontiguousarray(w), 1.0)
+
+    def gaps(self, w: Floats, Xt_dual: Floats) -> list[tuple[float, float]]:
+        scales = {1.0, self.kernel.dual_scales(Xt_dual)[1]} if self.has_l1 else {1.0}
+        return [(scale, self.linear_gap(w, scale * Xt_dual)) for scale in sorted(scales)]
+
+    def restricted(self, subset: Integers) -> Penalty:
+        """The penalty on some weights alone. Unless they are all intercepts, the others count as zero."""
+        part = super().restricted(subset)
+        return part if part.is_intercept.all() else self.around(part, self.radius, self.norm)
+
+
+class Ball(NormBall):
+    """Of the 1- or 2-norm, where the ball's multiplier is just more l1 or l2."""
+
+    @cached_property
+    def kernel(self) -> BallKernel:
+        return BallKernel(
+            self.l1, self.l2, self.lower, self.upper, ~self.is_intercept, self.radius, int(self.norm)
+        )
 
     def relaxed(self, multiplier: float) -> Penalty:
         """The ball replaced by multiplier |w|_1, or by multiplier |w|^2 / 2."""
@@ -66,10 +76,6 @@ class Ball(Penalty):
         slack = multiplier * self.radius * (self.radius if self.norm == 2 else 1.0) * -self.overshoot(w)
         return self.relaxed(multiplier).linear_gap(w, Xt_dual) + max(slack, 0.0)
 
-    def gaps(self, w: Floats, Xt_dual: Floats) -> list[tuple[float, float]]:
-        scales = {1.0, self.kernel.dual_scales(Xt_dual)[1]} if self.has_l1 else {1.0}
-        return [(scale, self.linear_gap(w, scale * Xt_dual)) for scale in sorted(scales)]
-
     def multiplier_at(self, w: Floats, gradient: Floats) -> float:
         """The multiplier that best balances the loss `gradient` along `w`; 0 inside the ball."""
         if self.overshoot(w) < -TOUCHING:
@@ -82,11 +88,6 @@ class Ball(Penalty):
     def balanced(self, w: Floats, gradient: Floats, subset: Integers) -> Floats:
         multiplier = 0.0 if self.is_intercept[subset].all() else self.multiplier_at(w, gradient)
         return self.relaxed(multiplier).balanced(w, gradient, subset)
-
-    def restricted(self, subset: Integers) -> Penalty:
-        """The penalty on some weights alone. Unless they are all intercepts, the others count as zero."""
-        part = super().restricted(subset)
-        return part if part.is_intercept.all() else Ball.around(part, self.radius, self.norm)
 
 
 @dataclass(eq=False)
@@ -106,4 +107,4 @@ class OffCentreBall(Penalty):
     @cached_property
     def kernel(self) -> OffCentreBallKernel:
         parts = self.l1, self.l2, self.lower, self.upper, ~self.is_intercept
-        return OffCentreBallKernel(*parts, self.ball.radius, self.ball.norm, self.kinks)
+        return OffCentreBallKernel(*parts, self.ball.radius, int(self.ball.norm), self.kinks)

@@ -93,6 +93,16 @@ cdef class Ascent(Job):
                 self.count += 1
             starts[other] = starts[k]
 
+    def shuffle_moving(self):
+        """Drop from the order the rows whose last step was 0, and shuffle the rest. Returns their share of the work."""
+        cdef int64_t k, other
+        cdef double gain, cost
+        self.keep_above(0, &gain, &cost)
+        for k in range(self.count - 1, 0, -1):
+            other = self.draw(k + 1)
+            self.order[k], self.order[other] = self.order[other], self.order[k]
+        return cost / (self.block.n_entries + ROW_COST * self.rows.shape[0])
+
     def select(self, rows):
         """Make these distinct rows the order."""
         np.asarray(self.order)[:len(rows)], self.count = np.arange(self.rows.shape[0])[rows], len(rows)

@@ -1,0 +1,1 @@
+"""The simplex method, for a loss with one kink on few columns."""
