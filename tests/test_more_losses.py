@@ -278,3 +278,15 @@ def test_a_narrow_huber_s_gap_covers_nearly_equal_columns(seed):
 def test_a_group_needs_a_label():
     with pytest.raises(OptionError, match="NaN at position 1"):
         nimsparse.fit(np.eye(3), [1, 2, 3], loss="squared", l1=0.1, groups=[0, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("loss", ["hinge", "quantile:0.8"])
+@pytest.mark.parametrize("start_l2", [1.2e-3, 1.0])
+def test_a_warm_start_merges_the_far_rows(form, loss, start_l2):
+    X, y = problem(loss, 1500)
+    options = {"l2": 1e-3, "sample_weight": np.arange(1500) % 3, "offset": np.linspace(0, 0.3, 1500)}
+    start = nimsparse.fit(X, y, loss=loss, **options | {"l2": start_l2})
+    model = nimsparse.fit(form(X), y, loss=loss, solver="interior-point", warm_start=start, **options)
+    assert_matches_cvxpy(model, X, y, loss, **options)
+    assert start_l2 == 1 or model.report.epochs <= 2

@@ -117,14 +117,16 @@ CASES = {
 }
 
 # These run only when a word names them.
-HOUSING, QUANTILE = _libsvm("california_housing", True), "quantreg-fn quantreg-pfn"
+HOUSING, QUANTILE = _libsvm("california_housing", True), "sklearn-highs-ipm quantreg-fn quantreg-pfn"
+# LIBLINEAR stops after 300 sweeps; the copy of it in scikit-learn can go on.
+HINGE = "liblinear-dual sklearn-liblinear"
 LOSS_CASES = {
     "claims tweedie": Case("losses", partial(race_sets.claim_amounts, False), "tweedie:1.5", "glum", l2=1),
     "claims gamma": Case("losses", partial(race_sets.claim_amounts, True), "gamma", "glum", l2=1),
-    "a9a hinge": Case("losses", _libsvm("a9a"), "hinge", "liblinear-dual", l2=1, intercept=False),
-    "20news hinge": Case("losses", NEWS, "hinge", "liblinear-dual", l2=1, intercept=False),
-    "housing median": Case("losses", HOUSING, "quantile:0.5", f"{QUANTILE} sklearn-highs-ipm"),
-    "housing 0.9 quantile": Case("losses", HOUSING, "quantile:0.9", f"{QUANTILE} sklearn-highs-ipm"),
+    "a9a hinge": Case("losses", _libsvm("a9a"), "hinge", HINGE, l2=1, intercept=False),
+    "20news hinge": Case("losses", NEWS, "hinge", HINGE, l2=1, intercept=False),
+    "housing median": Case("losses", HOUSING, "quantile:0.5", QUANTILE),
+    "housing 0.9 quantile": Case("losses", HOUSING, "quantile:0.9", QUANTILE),
     "diabetes group path": Case(
         "losses", DIABETES, "logistic", "adelie", down_to=0.01, path=True, grouped=True
     ),

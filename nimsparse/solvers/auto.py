@@ -8,6 +8,7 @@ from nimsparse.native.machine import format_bytes, has_memory, require_memory
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
+from nimsparse.solvers.interior.merging import rows_apart
 from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_among_rows
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
@@ -34,6 +35,8 @@ CG_PASSES, MAX_CG_PASSES = 30, 300
 DUAL_STIFFNESS = 4
 # About what the methods without a Hessian take for a kinked loss, on problems that suit them.
 KINKED_PASSES = 1000
+# Up to this stiffness, so many passes of dual ascent show the hinge's active rows: on a9a and ijcnn1, not raw covtype.
+HINGE_STIFFNESS, SORTING_PASSES = 100, 24
 
 
 @dataclass(slots=True)
@@ -107,6 +110,10 @@ def _kinked_choice(shape: Shape) -> Choice:
     if exact and Simplex().refusal(shape) is None:
         reason = f"the problem is a linear program in {shape.size:,} weights"
         return Choice(Fallback(first=Simplex(), second=exact[0], passes=math.inf), reason)
+    suits_ascent = shape.loss.classifies and shape.stiffness <= HINGE_STIFFNESS and not ascent.refusal(shape)
+    if exact and suits_ascent and rows_apart(shape):
+        reason = "the loss has kinks, and a few sweeps show which rows are near them"
+        return Choice(Fallback(first=ascent, second=exact[0], passes=SORTING_PASSES), reason)
     if exact and (exact[1] <= KINKED_PASSES or not shape.penalty.holds_every_column):
         return Choice(exact[0], "the loss has kinks, and exact steps are cheap enough")
     first: Solver = Multipliers(smooth_solver=_smooth_solver)

@@ -132,6 +132,8 @@ def sklearn(task: Task, solver: str, package: str = "sklearn") -> Run:
     make: Callable[..., Any]
     if task.loss == "poisson":
         make = partial(models.PoissonRegressor, alpha=total, solver=solver)
+    elif task.loss == "hinge":
+        make = partial(import_module("sklearn.svm").LinearSVC, loss="hinge", C=1 / (n_rows * total))
     elif solver == "cd":
         make = partial(models.Lasso, alpha=total, precompute=n_rows > task.X.shape[1])
     elif task.loss == "squared":

@@ -14,6 +14,7 @@ from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.solvers.interior.parts import Parts
 from nimsparse.solvers.interior.ramp_rows import RampRows
 from nimsparse.solvers.interior.systems import NewtonSystem
+from nimsparse.subproblem.base import NotDefinite
 
 # A step goes this fraction of the way to the nearest constraint.
 TO_BOUNDARY = 0.99
@@ -176,7 +177,10 @@ class Iterate:
 
     def advance(self) -> bool:
         """False if no step was found."""
-        self._factorise()
+        try:
+            self._factorise()
+        except NotDefinite:
+            return False
         direction, primal, dual = self._aimed()
         gain = float(np.vdot(direction.margins, self.system.curve(direction.margins)))
         if not (primal > 0 and math.isfinite(gain + direction.multipliers.sum())):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import NUMBER_CYCLES, PACKED_PAIR_CYCLES, SOLVE_CYCLES, Shape
-from nimsparse.subproblem.base import NotDefinite
+from nimsparse.solvers.interior.merging import Merging, rows_apart
+
+if TYPE_CHECKING:
+    from nimsparse.solvers.interior.iterate import Iterate
 
 # Steps on word counts and on genes, with kinks or bounds and without.
 KINKED_STEPS, SMOOTH_STEPS = 25, 8
@@ -21,6 +25,7 @@ KINKED_STEPS, SMOOTH_STEPS = 25, 8
 NUMBERS_PER_WEIGHT = 30
 # Checks begin once the estimate of the error is within this factor of the target, and end when they stop improving.
 CLOSE, PATIENCE = 30.0, 6
+MAX_MERGINGS, MAX_MERGED_STEPS = 5, 100
 
 
 def _cycles_among_rows(shape: Shape) -> tuple[float, float]:
@@ -92,25 +97,16 @@ class InteriorPoint(Solver):
         return 8 * (vectors + free + (shape.n_outputs + 7) * shape.n_rows**2) + 12 * shape.n_entries
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
-        """A warm start is of no use to it, unless that is already optimal."""
-        # These load SciPy's LAPACK wrappers, which `auto` should not wait for.
-        from nimsparse.solvers.interior.iterate import Iterate
-        from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
-
+        """A warm start only tells it which rows can be merged, unless it is already optimal."""
+        loss, epoch = LossByMargins(_without_absent_rows(problem)), 0
         if context.warm:
             yield Step(context.start, 0, context.stopping.check(context.start, thorough=False))
-        loss = LossByMargins(_without_absent_rows(problem))
-        kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
-        system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs)
+            for epoch, check in enumerate(_merged_fits(loss, context), 1):
+                yield Step(check.w, epoch, check)
         smooth = problem.penalty.smooth and not problem.loss.ramp
-        point = Iterate(loss, system, context.start if smooth else problem.cold_start())
-        stall, epoch = Stall(PATIENCE), 0
+        point, stall = _first_point(loss, context.start if smooth else problem.cold_start()), Stall(PATIENCE)
         while not stall.exhausted:
-            try:
-                moved = point.advance()
-            except NotDefinite:
-                moved = False
-            epoch, w = epoch + 1, point.weights()
+            moved, epoch, w = point.advance(), epoch + 1, point.weights()
             problem.count_passes(10 if len(point.slacks) else 5)
             objective = point.point.loss_value + problem.penalty.value(w)
             if (
@@ -125,6 +121,34 @@ class InteriorPoint(Solver):
             if not (moved and math.isfinite(check.objective)):
                 return
             stall.record(check.objective, check.error)
+
+
+def _first_point(loss: LossByMargins, w: np.ndarray) -> "Iterate":
+    # These load SciPy's LAPACK wrappers, which `auto` should not wait for.
+    from nimsparse.solvers.interior.iterate import Iterate
+    from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
+
+    problem = loss.problem
+    kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
+    return Iterate(loss, kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs), w)
+
+
+def _merged_fits(loss: LossByMargins, context: Context) -> Iterator[Check]:
+    if not (count := rows_apart(Shape.of(loss.problem))):
+        return
+    merging, w = Merging(loss, context.start, count), context.start
+    enough = context.stopping.target(loss.at(w).loss_value) / 4
+    for _ in range(MAX_MERGINGS):
+        merged = merging.merged()
+        point = _first_point(merged, w)
+        for _ in range(MAX_MERGED_STEPS):
+            loss.problem.count_passes(10 * merged.block.n_rows / loss.block.n_rows)
+            if not (point.advance() and point.gap > enough):
+                break
+        check = _checked(loss, context, point.weights(), merging.shared_out(merged, point.duals), False)
+        yield check
+        if not (math.isfinite(check.objective) and merging.regroup(check.w)):
+            return
 
 
 def _without_absent_rows(problem: Problem) -> Problem:

@@ -1,3 +1,4 @@
+# nimsparse: vectorised
 """The pivots of the simplex method. `solver` describes the rows and the vertex."""
 
 import numpy as np
@@ -11,6 +12,9 @@ from nimsparse.native.vector cimport simd_axpy
 # Kinks are first sought this many times as far as the last step went, and then that many times further again.
 cdef double LOOK_AHEAD = 3
 cdef int MAX_LOOKS = 8
+# Few rows are near their kinks, so runs of this many are first tested at once.
+cdef enum:
+    RUN = 16
 
 
 cdef struct Kink:
@@ -40,6 +44,10 @@ cdef int64_t end_of_descent(Kink* kinks, int64_t count, double descent) noexcept
         else:
             start, descent = nearer + 1, descent - total - kinks[nearer].rise
     return start
+
+
+cdef inline bint reaches(double error, double move, double horizon) noexcept nogil:
+    return (fabs(error) < horizon * fabs(move)) & ((error > 0) != (move > 0))
 
 
 cdef class Pivots:
@@ -128,15 +136,24 @@ cdef class Pivots:
         cdef Kink* kinks = <Kink*>&self.kinks[0, 0]
         cdef const double* errors = &self.errors[0]
         cdef const double* moves = &self.moves[0]
-        cdef int64_t i, count = 0
+        cdef int64_t i, row, run, near, count = 0, n_rows = self.errors.shape[0]
         cdef int look
         cdef double total
         for look in range(MAX_LOOKS + 1):
             count, total = 0, 0
-            for i in range(self.errors.shape[0]):
-                if fabs(errors[i]) < horizon * fabs(moves[i]) and (errors[i] > 0) != (moves[i] > 0):
-                    kinks[count] = Kink(-errors[i] / moves[i], self.spans[i] * fabs(moves[i]), i)
-                    count, total = count + 1, total + kinks[count].rise
+            for run in range(n_rows // RUN + 1):
+                near = run == n_rows // RUN
+                if not near:
+                    for i in range(RUN):
+                        near |= reaches(errors[run * RUN + i], moves[run * RUN + i], horizon)
+                if near:
+                    for i in range(run * RUN, min((run + 1) * RUN, n_rows)):
+                        kinks[count].row = i
+                        count += reaches(errors[i], moves[i], horizon)
+            for i in range(count):
+                row = kinks[i].row
+                kinks[i].distance, kinks[i].rise = -errors[row] / moves[row], self.spans[row] * fabs(moves[row])
+                total += kinks[i].rise
             if total >= descent or horizon == INFINITY:
                 break
             horizon *= LOOK_AHEAD * (look + 1) if look < MAX_LOOKS - 1 else INFINITY

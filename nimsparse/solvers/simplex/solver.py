@@ -6,15 +6,21 @@ across every kink that still lowers the objective. The l1 term is one more row f
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
+from nimsparse.native.simd import load_kernel
 from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
-from nimsparse.solvers.simplex._pivots import Pivots
+
+if TYPE_CHECKING:
+    from nimsparse.solvers.simplex import _pivots
+else:
+    _pivots = load_kernel("nimsparse.solvers.simplex._pivots")
 
 # The interior-point method is as fast at about 40 weights, on 300 to 50,000 generated rows.
 MAX_WEIGHTS = 32
@@ -91,7 +97,7 @@ class Simplex(Solver):
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         loss = LossByMargins(problem)
         vertex = _Vertex(loss, np.where(problem.penalty.l1 > 0, 0.0, context.start), context.rng)
-        pivots = Pivots(loss.block.view, vertex)
+        pivots = _pivots.Pivots(loss.block.view, vertex)
         for _ in range(PIVOTS_PER_WEIGHT * problem.size):
             problem.count_passes()
             if not pivots.pivot():

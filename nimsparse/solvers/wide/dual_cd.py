@@ -82,6 +82,8 @@ class DualCD(Solver):
 
 
 class _Run:
+    max_threads = MAX_THREADS
+
     def __init__(self, problem: Problem, context: Context) -> None:
         self.problem, self.context, self.loss = problem, context, LossByMargins(problem)
         block, self.l2 = self.loss.block, problem.penalty.common_l2
@@ -91,7 +93,9 @@ class _Run:
         # A thread must do more work than it takes to average its copy of the weights.
         n_outputs, height = problem.n_outputs, block.n_columns + 1
         self.n_threads = n_threads = min(
-            threads_for(n_outputs * block.n_entries / 4), MAX_THREADS, 1 + block.n_entries // (2 * height)
+            threads_for(n_outputs * block.n_entries / 4),
+            self.max_threads,
+            1 + block.n_entries // (2 * height),
         )
         self.n_rounds = min(max(block.n_entries // (4 * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
@@ -222,6 +226,9 @@ class _Run:
 class _KinkedRun(_Run):
     """Most slopes soon rest on a bound, so full sweeps alternate with many over the other rows (shrinking)."""
 
+    # Few rows move, and averaging the threads' copies costs more sweeps than it saves (20news, a9a).
+    max_threads = 1
+
     def _start_warm(self) -> Check:
         """The slopes at a warm start say nothing of the rows on a kink, so along a path the last fit's are kept."""
         if self.context.on_path and (slopes := self.context.carried.get(_KinkedRun)) is not None:
@@ -237,9 +244,7 @@ class _KinkedRun(_Run):
         return self._sweep_order(1.0)
 
     def _sweep_order(self, fraction: float) -> float:
-        n_threads = self.n_threads if fraction * self.n_rounds >= 1 else 1
-        scale = KINKED_STEPS if n_threads == 1 else step_scale(n_threads)
-        gap = self.kernel.sweep(scale, n_threads, max(int(fraction * self.n_rounds), 1))
+        gap = self.kernel.sweep(KINKED_STEPS, 1)
         self.problem.count_passes(fraction)
         if self.intercept_inv_l2:
             self.w[:, -1] -= self.intercept_inv_l2 * (self.slopes @ self.loss.row_weights)
