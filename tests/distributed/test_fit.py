@@ -95,7 +95,7 @@ def kill_a_holder(client):
 @pytest.mark.parametrize("loss", SMOOTH)
 def test_every_smooth_loss(client, loss):
     X, y = problem(loss, 200)
-    model = distributed.fit(client, lazy(X, (100, -1)), lazy(y, 100), loss=loss)
+    model = distributed.fit(client, (lazy(X, (100, -1)), lazy(y, 100)), loss=loss)
     assert_same_fit(model, nimsparse.fit(X, y, loss=loss))
 
 
