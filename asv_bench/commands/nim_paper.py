@@ -17,6 +17,7 @@ import nimsparse
 from asv_bench import command_line
 from asv_bench.comparison.cases import OPTIMUM_PROOF, Case, Weights
 from asv_bench.comparison.entrants import MAX_DENSITY_FOR_SPARSE, MAX_ITERATIONS
+from asv_bench.comparison.sfo import SFO, logistic_terms
 from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers import NIM, SAG
@@ -119,6 +120,19 @@ def trace_lbfgs(case: Case, X: Any, cap: float) -> Trace:
     return trace
 
 
+def trace_sfo(case: Case, X: Any, cap: float) -> Trace:
+    """The paper runs SFO with its default parameters, and does not give the number of minibatches."""
+    trace, seconds = Trace(case, cap), 0.0
+    optimizer = SFO(logistic_terms(X, case.y, case.strength), X.shape[1])
+    while True:
+        started = time.perf_counter()
+        optimizer.run_epoch()
+        seconds += time.perf_counter() - started
+        # SFO never needs the whole objective, so the clock stops while it is computed.
+        if trace.add(optimizer.epochs, seconds, case.objective(Weights(optimizer.weights, 0.0))):
+            return trace
+
+
 def claims_row(case: Case, settings: str, solver: NIM, trace: Trace) -> list[str]:
     reached, solves = trace.first_within(FINEST), trace.counts.get("solves", 0)
     steps = trace.counts["inner iterations"] / solves if solves and not solver.exact else None
@@ -146,6 +160,7 @@ def study(case: Case, cap: float, claims_only: bool) -> list[list[str]]:
         columns |= {title: trace_ours(case, X, solver, cap) for title, solver in OTHERS.items()}
         if case.penalty == "l2":
             columns["L-BFGS"] = trace_lbfgs(case, X, cap)
+            columns["SFO"] = trace_sfo(case, X, cap)
         rows = [
             [power_of_ten(residual), *(duration(trace.seconds_to(residual)) for trace in columns.values())]
             for residual in RESIDUALS
