@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from nimsparse.streaming.fit_file import fit_file as fit_file
     from nimsparse.streaming.request import DataFacts as DataFacts
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `nimsparse --help` does not wait for SciPy.
 _HOMES = {
