@@ -1,6 +1,6 @@
 """Measure streamed fits against those in memory.
 
-This prints the tables of docs/scale.md. It takes about three minutes and 4 GB of disk, and exits with 1 if
+This prints tables of time and memory. It takes about three minutes and 4 GB of disk, and exits with 1 if
 a fit exceeds its memory limit or misses the optimum.
 """
 

@@ -1,7 +1,7 @@
 """What reading and fitting need in memory, and how a limit is divided between the parts of a streamed fit.
 
 Solvers, the proof and standard errors state their own needs. The allowances here are upper bounds for the
-rest, and the tall and wide files of docs/scale.md test their totals.
+rest, and the tall and wide files of `python -m asv_bench scale` test their totals.
 """
 
 import math
