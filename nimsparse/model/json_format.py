@@ -89,12 +89,14 @@ def parse(text: bytes) -> ModelFields:
     n_features, index_base = take(document, "n_features", int), take(document, "index_base", int)
     if index_base not in (0, 1) or not 0 <= n_features <= LARGEST_INDEX:
         raise damaged("'index_base' or 'n_features' is out of range")
+    # The encoding comes first, so that a false count of features is refused before it takes memory.
+    stored = take(document, "encoding", dict, NOTHING) if document["version"] > 1 else None
+    encoding = None if stored is None else read_encoding(stored, n_features)
     columns, weights = read_weights(document, outputs, n_features, index_base)
     intercept = take_finite(document, "intercept", outputs)
     settings = take(document, "settings", dict)
-    plain(settings)  # refuses what could not be saved again
+    _check_settings(settings)
     weights = weights if many else weights[0]
-    encoding = take(document, "encoding", dict, NOTHING) if document["version"] > 1 else None
     return ModelFields(
         loss=loss,
         n_features=n_features,
@@ -109,7 +111,7 @@ def parse(text: bytes) -> ModelFields:
         report=_read_report(take(document, "report", dict, NOTHING)),
         covariance=_read_covariance(take(document, "covariance", dict, NOTHING), weights.shape),
         tie_order=_read_tie_order(document, classes),
-        encoding=None if encoding is None else read_encoding(encoding, n_features),
+        encoding=encoding,
     )
 
 
@@ -124,6 +126,25 @@ def _check_version(document: Any) -> None:
         )
     if version < 1:
         raise damaged("'version' must be at least 1")
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    """Any setting may be kept, but those that a summary prints must have their types."""
+    plain(settings)  # refuses what could not be saved again
+    for key in ("l1", "l2", "radius"):
+        take_float(settings, key, NOTHING)
+    if "total_weight" in settings:
+        take_float(settings, "total_weight")
+    if settings.get("radius") and settings.get("norm", "inf") != "inf":
+        take_float(settings, "norm")
+    for side in take(settings, "bounds", list) if "bounds" in settings else ():
+        if not isinstance(side, list):
+            take_float({"bounds": side}, "bounds", NOTHING)
+    if settings.get("class_weight") not in (None, "balanced"):
+        for pair in take(settings, "class_weight", list):
+            if not isinstance(pair, list) or len(pair) != 2 or type(pair[0]) not in LABEL_TYPES["object"]:
+                raise damaged("'class_weight' must hold pairs of a label and a number")
+            take_float({"class_weight": pair[1]}, "class_weight")
 
 
 def _stored_classes(classes: NDArray[Any]) -> dict[str, Any]:

@@ -38,12 +38,16 @@ def _read_columns(entries: Any, key: str, n_features: int, base: int) -> Integer
     return indices - base
 
 
-def _read_runs(entries: Any, key: str, n_features: int, base: int) -> Integers:
+def _read_runs(entries: Any, key: str, n_features: int, base: int) -> tuple[Integers, Integers]:
     runs = take(entries, key, dict)
     starts = _read_columns(runs, "starts", n_features, base)
     lengths = take_array(runs, "lengths", np.int64, len(starts))
     if ((lengths < 1) | (lengths > np.diff(starts, append=n_features))).any():
         raise damaged(f"the runs in '{key}' overlap or leave the model's features")
+    return starts, lengths
+
+
+def _expanded(starts: Integers, lengths: Integers) -> Integers:
     count = int(lengths.sum())
     require_memory(32 * count, f"a model with {count:,} features in use")  # four index arrays at the peak
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(count)
@@ -71,9 +75,11 @@ def read_weights(
     """The columns in use, and their weights with a row for each output."""
     if document["version"] > 1 and "packed_weights" in document:
         packed = take(document, "packed_weights", dict)
-        columns = _read_runs(packed, "runs", n_features, base)
+        starts, lengths = _read_runs(packed, "runs", n_features, base)
+        # The bits come first, so that false runs are refused before they take memory.
+        bits = np.frombuffer(_unpacked(packed, "nonzero", -(-outputs * int(lengths.sum()) // 8)), np.uint8)
+        columns = _expanded(starts, lengths)
         weights = _zeros(outputs, columns)
-        bits = np.frombuffer(_unpacked(packed, "nonzero", -(-weights.size // 8)), np.uint8)
         nonzero = np.unpackbits(bits, count=weights.size).view(bool).reshape(weights.shape)
         values = np.frombuffer(_unpacked(packed, "values", 8 * int(np.count_nonzero(nonzero))), "<f8")
         if not np.isfinite(values).all():
@@ -84,7 +90,7 @@ def read_weights(
     if len(rows) != outputs:
         raise damaged(f"'weights' has {len(rows)} entries, not {outputs}")
     weighted = [_read_columns(row, "indices", n_features, base) for row in rows]
-    unweighted = _read_runs(document, "zero_runs", n_features, base)
+    unweighted = _expanded(*_read_runs(document, "zero_runs", n_features, base))
     columns = np.sort(np.concatenate([*weighted, unweighted]), kind="stable")  # a merge of sorted parts
     columns = columns[np.diff(columns, prepend=-1) > 0]
     weights = _zeros(outputs, columns)
