@@ -10,17 +10,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 import nimsparse
 from asv_bench import command_line
-from asv_bench.comparison.ball_baselines import FastGradient, FrankWolfe, ProjectedSGD, ProjectedSVRG
-from asv_bench.data import datasets
+from asv_bench.comparison.ball_baselines import (
+    FastGradient,
+    FrankWolfe,
+    ProjectedGradient,
+    ProjectedSGD,
+    ProjectedSVRG,
+)
+from asv_bench.data import datasets, race_sets
 from asv_bench.measuring.tables import DASH, duration, log, power_of_ten, print_table
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.solvers.base import Solver
 
-FIGURES = {2: ("w8a", (10.0, 50.0, 250.0)), 3: ("tall", (10.0,))}
+FIGURES = {2: ("w8a",), 3: ("covtype_15k", "freMTPL2", "fashion")}
+RADII = (10.0, 50.0, 250.0)
 LEVELS = (1e-2, 1e-4, 1e-6)
-STEPS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+STEPS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 # A step is tuned by the objective that it reaches in a few epochs on the first rows.
 TUNING_ROWS, TUNING_EPOCHS = 200_000, 4
 OPTIMUM_TOL = 1e-10
@@ -50,12 +60,25 @@ class BallProblem:
     def entrants(self, figure: int) -> dict[str, str | Solver]:
         if figure == 2:
             ours = ["nim", "contracting", "aggregating", "snewton", "svrnewton"]
-            baselines = {solver.name: solver for solver in (FrankWolfe(), FastGradient())}
+            baselines = {
+                solver.name: solver for solver in (FrankWolfe(), ProjectedGradient(), FastGradient())
+            }
         else:
             ours = ["nim", "snewton", "svrnewton"]
             tuned = map(self.tuned, (ProjectedSGD, ProjectedSVRG))
             baselines = {f"{solver.name}, step {solver.step:g}": solver for solver in tuned}
         return {name: name for name in ours} | baselines
+
+
+def two_classes(name: str) -> tuple[Any, Any, str]:
+    """Covtype is scaled to [0, 1], as LIBSVM has it, with its first two covers against the rest."""
+    if name == "freMTPL2":
+        X, counts, stand_in, _ = race_sets.table(name)
+        return X, counts > 0, name + " (generated stand-in)" * stand_in
+    X, y = race_sets.fashion()[:2] if name == "fashion" else datasets.load(name)
+    if name == "covtype_15k":
+        X, y = sparse.csr_array(X / np.maximum(abs(X).max(axis=0).toarray(), 1)), y <= np.unique(y)[1]
+    return X, y, datasets.label(name)
 
 
 def table_row(name: str, history: Sequence[EpochRecord], optimum: nimsparse.Report) -> list[str]:
@@ -78,10 +101,11 @@ def table_row(name: str, history: Sequence[EpochRecord], optimum: nimsparse.Repo
 def plot(panels: dict[str, tuple[dict[str, list[EpochRecord]], nimsparse.Report]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.5 * len(panels), 4), layout="constrained")
-    for axes, (title, (traces, optimum)) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    n_columns = min(len(panels), len(RADII))
+    n_rows = -(-len(panels) // n_columns)
+    figure = Figure(figsize=(4.5 * n_columns, 4 * n_rows), layout="constrained")
+    for place, (title, (traces, optimum)) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(n_rows, n_columns, place)
         for name, history in traces.items():
             errors = [max(record.objective - optimum.objective, optimum.gap) for record in history]
             axes.semilogy([record.seconds for record in history], errors, label=name)
@@ -93,7 +117,7 @@ def plot(panels: dict[str, tuple[dict[str, list[EpochRecord]], nimsparse.Report]
 def main() -> None:
     parser = command_line.new_parser(__doc__)
     parser.add_argument("--figure", type=int, nargs="+", choices=FIGURES, default=list(FIGURES))
-    parser.add_argument("--radius", type=float, nargs="+", help="by default 10 50 250 on w8a, and 10 on tall")
+    parser.add_argument("--radius", type=float, nargs="+", default=RADII[: datasets.scaled(len(RADII), 1)])
     parser.add_argument("--seconds", type=float, default=SECONDS * datasets.scale(), help="for each method")
     parser.add_argument("--plot", type=Path, help="draw the errors against time into this file")
     arguments, panels = command_line.start(parser), {}
@@ -103,11 +127,11 @@ def main() -> None:
         "least error",
         "least certificate / error",
     ]
-    for figure in arguments.figure:
-        name, radii = FIGURES[figure]
-        X, y = datasets.load(name)
-        for radius in arguments.radius or radii:
-            case, title = BallProblem(X, y, radius), f"{datasets.label(name)}, radius {radius:g}"
+    chosen = [(figure, name) for figure in arguments.figure for name in FIGURES[figure]]
+    for figure, name in chosen:
+        X, y, shown = two_classes(name)
+        for radius in arguments.radius:
+            case, title = BallProblem(X, y, radius), f"{shown}, radius {radius:g}"
             log(title)
             optimum = case.fit("newton", tol=OPTIMUM_TOL)
             traces = {

@@ -1,7 +1,7 @@
 """Compare the first-order solvers with each other, SciPy and scikit-learn.
 
 The parts are:
-paper    the SIG paper's comparison by epochs: a9a with unit rows, squared hinge, l2 = 1e-7
+paper    the SIG paper's comparison by epochs and by time: a9a with unit rows, squared hinge, l2 = 1e-7
 optimum  each method's error against SciPy's optimum, with default settings
 race     sag and saga against scikit-learn's, each at its loosest tolerance that ends within 1e-8
 """
@@ -39,6 +39,7 @@ PAPER_METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 # The paper tunes every method's step. These multiply the step that the data suggest.
 PAPER_STEPS = (0.25, 0.5, 1.0, 2.0)
 PAPER_EPOCHS = (10, 30, 100)
+PAPER_LEVELS = (1e-4, 1e-7, 1e-10)
 
 
 def _logistic(signed_margins: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -66,7 +67,7 @@ def scipy_optimum(X: sparse.csr_array, y: np.ndarray, loss: str, l2: float) -> f
             curvatures[key] = terms(y * (X @ w))[2] / len(y)
         return X.T @ (curvatures[key] * (X @ vector)) + l2 * vector
 
-    # By strong convexity this gradient leaves an error of at max_epochs 1e-13.
+    # By strong convexity this gradient leaves an error of at most 1e-13.
     settings = {"jac": True, "hessp": hessian_product, "options": {"gtol": np.sqrt(2e-13 * l2)}}
     return float(optimize.minimize(objective, np.zeros(X.shape[1]), method="trust-ncg", **settings).fun)
 
@@ -78,27 +79,55 @@ def paper_comparison(solvers: list[str]) -> None:
     marks = [datasets.scaled(epochs, least=k) for k, epochs in enumerate(PAPER_EPOCHS, 1)]
     problem = {"loss": "squared_hinge", "l2": PAPER_L2, "fit_intercept": False, "tol": 1e-12}
 
-    def errors(solver: Solver) -> list[float]:
+    def trace(solver: Solver) -> tuple[np.ndarray, np.ndarray]:
         # With a callback, the objective is recorded at every epoch.
         model = nimsparse.fit(X, y, solver=solver, max_epochs=marks[-1], callback=lambda _: None, **problem)
-        best = np.minimum.accumulate([record.objective for record in model.report.history])
-        return [(best[min(mark, len(best) - 1)] - optimum) / (best[0] - optimum) for mark in marks]
+        objectives, seconds = np.transpose(
+            [(record.objective, record.seconds) for record in model.report.history]
+        )
+        return (np.minimum.accumulate(objectives) - optimum) / (objectives[0] - optimum), seconds
 
-    rows = []
+    tables: dict[str, list[list[str]]] = {"published": [], "default": []}
     for title, (name, settings) in PAPER_METHODS.items():
         if name not in solvers:
             continue
-        runs = {step: errors(by_name(name, adapt=False, step=step, **settings)) for step in PAPER_STEPS}
-        step = min(runs, key=lambda step: runs[step][-1])
-        untuned = errors(by_name(name, **settings))
-        rows.append([title, f"{step:g}", *(f"{error:.1e}" for error in runs[step] + untuned)])
-        log(f"  {rows[-1]}")
-    print_table(
-        f"{datasets.label('a9a')} with unit rows, squared hinge, l2 = {power_of_ten(PAPER_L2)}",
-        ["method", "best step", *(f"{kind}, {mark}" for kind in ("published", "default") for mark in marks)],
-        rows,
-        "(F - F*) / (F(0) - F*) after so many epochs. Published is adapt=False with the best step.",
-    )
+        runs = {step: trace(by_name(name, adapt=False, step=step, **settings)) for step in PAPER_STEPS}
+        # Runs that reach the last level are ranked by when they do.
+        step = min(
+            runs,
+            key=lambda step: (
+                max(runs[step][0][-1], PAPER_LEVELS[-1]),
+                (runs[step][0] > PAPER_LEVELS[-1]).sum(),
+            ),
+        )
+        tables["published"].append([f"{title}, step {step:g}", *_paper_cells(*runs[step], marks)])
+        tables["default"].append([title, *_paper_cells(*trace(by_name(name, **settings)), marks)])
+        log(f"  {tables['published'][-1]}")
+    header = [
+        "method",
+        *(f"error after {mark}" for mark in marks),
+        "an epoch",
+        *(f"to {power_of_ten(level)}" for level in PAPER_LEVELS),
+    ]
+    for kind, rows in tables.items():
+        title = (
+            f"{datasets.label('a9a')} with unit rows, squared hinge, l2 = {power_of_ten(PAPER_L2)}: {kind}"
+        )
+        print_table(
+            title,
+            header,
+            rows,
+            "The error is (F - F*) / (F(0) - F*). Published is adapt=False with the best step.",
+        )
+
+
+def _paper_cells(errors: np.ndarray, seconds: np.ndarray, marks: list[int]) -> list[str]:
+    reached = (seconds[errors <= level] for level in PAPER_LEVELS)
+    return [
+        *(f"{errors[min(mark, len(errors) - 1)]:.1e}" for mark in marks),
+        duration(float(np.median(np.diff(seconds)))),
+        *(duration(times[0]) if len(times) else DASH for times in reached),
+    ]
 
 
 def _case(name: str) -> Case:

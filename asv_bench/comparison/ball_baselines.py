@@ -48,6 +48,24 @@ class FrankWolfe(Baseline):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ProjectedGradient(Baseline):
+    """With backtracking. An epoch is a pass."""
+
+    name = "gradient"
+
+    def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
+        w, here, lipschitz = context.start, problem.measure(context.start), 1.0
+        for passes in itertools.count(2):
+            trial = problem.penalty.project(w - here.gradient / lipschitz)
+            move, there = trial - w, problem.measure(trial)
+            if there.loss_value > here.loss_value + move @ (here.gradient + lipschitz * move / 2):
+                lipschitz *= LIPSCHITZ_INCREASE
+            else:
+                w, here, lipschitz = trial, there, lipschitz * LIPSCHITZ_DECREASE
+            yield Step(w, passes)
+
+
+@dataclass(frozen=True, kw_only=True)
 class FastGradient(Baseline):
     """Nesterov's method of similar triangles, projected, with backtracking. An epoch is a pass."""
 

@@ -28,7 +28,7 @@ class _Relaxed:
 
 
 class BallSolver(InnerSolver):
-    """A 2-norm ball without l1 takes one factorisation; the others take FGM with projection.
+    """A 2-norm ball without l1 is solved directly; the others take FGM with projection.
 
     FGM is slow on collinear columns. What it leaves is finished exactly, by a search for the multiplier.
     """

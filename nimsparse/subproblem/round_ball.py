@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.subproblem import _cholesky
+from nimsparse.subproblem import _cholesky, _round_ball
 from nimsparse.subproblem.base import NotDefinite
 
 Solve = Callable[[Floats], Floats]
@@ -24,6 +24,8 @@ LAST_STEP = 1e-9
 # The residual that an answer may leave, beside the sizes of the terms that cancel in it.
 BACKWARD_ERROR = 1e-9
 LAPACK_BLOCK = 32
+# Up to this size a few compiled Cholesky factors cost less than the calls that one tridiagonal form needs.
+FEW_WEIGHTS = 100
 
 
 class Tridiagonal:
@@ -112,12 +114,12 @@ def step_in_round_ball(
 ) -> tuple[Floats, float, int]:
     """Minimise gradient.s + s'(matrix)s / 2 over |centre + s| <= radius, from a guess at the multiplier.
 
-    Returns the step, its multiplier and the number of factorisations. That is 1, unless the columns differ
-    so much in scale that rotations lose the small ones. Cholesky factors do not, but each multiplier needs
-    its own.
+    Returns the step, its multiplier and the number of factorisations. That is 1, unless the weights are few, or
+    the columns differ so much in scale that rotations lose the small ones. Cholesky factors do not,
+    but each multiplier needs its own.
     """
     factorisations = 0
-    if len(centre) > 1:
+    if len(centre) > FEW_WEIGHTS:
         factorisations += 1
         form = Tridiagonal(matrix)
         step, multiplier = _search(
@@ -126,11 +128,9 @@ def step_in_round_ball(
         step = form.rotate_back(step)
         if _balances(matrix, gradient, centre, step, multiplier):
             return step, multiplier, factorisations
-
-    def shifted(multiplier: float) -> Solve:
-        nonlocal factorisations
-        factorisations += 1
-        return cholesky_solve(matrix, np.full(len(centre), multiplier))
-
-    step, multiplier = _search(shifted, gradient, centre, radius, multiplier)
-    return step, multiplier, factorisations
+    step, multiplier, count = _round_ball.search(
+        np.ascontiguousarray(matrix), gradient, centre, radius, multiplier, MAX_STEPS, LAST_STEP
+    )
+    if math.isnan(multiplier):
+        raise NotDefinite
+    return step, multiplier, factorisations + count

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nimsparse.subproblem import round_ball
 from nimsparse.subproblem.base import Quadratic
 from nimsparse.subproblem.choice import inner_solver
 from tests.ball_twins import cvx_minimum, make_ball, round_ball_minimiser
@@ -19,13 +20,17 @@ def plain_ball(size, radius, norm=2):
 
 @pytest.mark.parametrize("radius", [0.01, 1.0, 1e6])
 @pytest.mark.parametrize("rank", [3, 30])
-def test_a_round_ball_takes_one_factorisation(radius, rank):
+@pytest.mark.parametrize(("few_weights", "most_factors"), [(1, 1), (100, 15)])
+def test_a_round_ball_by_one_tridiagonal_form_or_a_few_factors(
+    radius, rank, few_weights, most_factors, monkeypatch
+):
+    monkeypatch.setattr(round_ball, "FEW_WEIGHTS", few_weights)
     rng = np.random.default_rng(rank)
     rows, ball = rng.normal(size=(rank, 8)), plain_ball(8, radius)
     hessian, linear = rows.T @ rows, rows.T @ rng.normal(size=rank)
     solver = inner_solver(ball)
     w = solver.minimise(Quadratic.lightly_damped(hessian, linear, np.zeros(8)))
-    assert solver.iterations == 1
+    assert 1 <= solver.iterations <= most_factors
     assert np.linalg.norm(w) <= radius
     np.testing.assert_allclose(rows @ w, rows @ round_ball_minimiser(hessian, linear, radius), atol=1e-9)
 

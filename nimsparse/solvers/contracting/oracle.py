@@ -10,12 +10,14 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.convergence.stopping import Check
+from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import PIECE_ROWS
 from nimsparse.data.sources import MemoryRows, total
 from nimsparse.objective.gap import ROUNDING
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context
+from nimsparse.solvers.contracting._batch import add_batch
 from nimsparse.subproblem.base import NotDefinite, Quadratic
 from nimsparse.subproblem.choice import inner_solver
 from nimsparse.subproblem.line_search import search_by_passes
@@ -123,7 +125,7 @@ class LinearOracle(Oracle):
         return self.problem.hessian(w)
 
     def _pieces(self, terms: Integers) -> Iterator[Problem]:
-        """Problems whose means add up to an unbiased estimate. Each copies a bounded number of rows."""
+        """For a softmax: problems whose means add up to an unbiased estimate. Each copies a bounded number of rows."""
         problem = self.problem
         targets = replace(problem.targets, total_weight=problem.total_weight * len(terms) / self.n_terms)
         for start in range(0, len(terms), PIECE_ROWS):
@@ -133,13 +135,26 @@ class LinearOracle(Oracle):
             yield replace(problem, rows=self._copied[1], targets=targets)
 
     def sampled_gradient(self, terms: Integers, w: Floats, anchor: Floats | None = None) -> Floats:
+        if self.problem.n_outputs == 1:
+            return self._in_place(terms, w, anchor)
         return total(
             piece.measure(w).gradient - (0.0 if anchor is None else piece.measure(anchor).gradient)
             for piece in self._pieces(terms)
         )
 
     def sampled_hessian(self, terms: Integers, w: Floats) -> Floats:
-        return total(piece.hessian(w) for piece in self._pieces(terms))
+        if self.problem.n_outputs > 1:
+            return total(piece.hessian(w) for piece in self._pieces(terms))
+        self._in_place(terms, w, gram=(gram := self.problem.rows.sample().new_gram(len(w))))
+        return gram.total()
+
+    def _in_place(
+        self, terms: Integers, w: Floats, anchor: Floats | None = None, gram: Gram | None = None
+    ) -> Floats:
+        problem, fraction = self.problem, len(terms) / self.n_terms
+        problem.count_passes(fraction * (1 if anchor is None else 2))
+        block, total_weight = problem.rows.sample(), problem.total_weight * fraction
+        return add_batch(block, problem.loss.kernel, terms, w, total_weight, anchor, gram)
 
     def judge(self, point: Point, lower_bound: float) -> Check:
         self.stopping.accept_bound(lower_bound)

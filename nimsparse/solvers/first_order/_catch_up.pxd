@@ -71,3 +71,17 @@ cdef inline double many_steps(const Recurrence* rule, double w, int64_t count) n
         taken = <int64_t>max(ceil(reach) - 1, 1.0) if reach < count else max(count - 1, 1)
         w, count = w + move * geometric_sum(rule, taken), count - taken
     return w
+
+
+cdef struct Stamped:
+    double w
+    int64_t time
+    double step
+    Recurrence rule
+
+
+cdef inline void stamp(Stamped* feature, double w, double gradient, double step, double l1,
+                       double l2) noexcept:
+    feature.w, feature.time, feature.step = w, 0, step
+    feature.rule.drift, feature.rule.threshold = step * gradient, step * l1
+    set_decay(&feature.rule, step * l2)

@@ -12,6 +12,10 @@ cdef extern from * nogil:
     void prefetch(const void* address)
 
 
+cdef enum:
+    ENTRIES_AHEAD = 48  # further than the processor looks by itself
+
+
 cdef struct Row:
     int64_t length
     const int32_t* columns

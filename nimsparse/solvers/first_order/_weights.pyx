@@ -6,28 +6,14 @@ A kick is applied ahead of its step, whose remainder is the first of those that 
 
 import numpy as np
 
-from libc.math cimport copysign
-
-from nimsparse.solvers.first_order._catch_up cimport (
-    Recurrence,
-    clipped,
-    first_move,
-    geometric_sum,
-    many_steps,
-    one_step,
-    set_decay,
-)
+from nimsparse.solvers.first_order._catch_up cimport Stamped, clipped, many_steps, one_step, stamp
 
 cdef enum:
     CACHE_LINE = 64
     HUGE_PAGE = 2 << 20
-    ENTRIES_AHEAD = 48  # further than the processor looks by itself
-    MEMORY = 56  # steps after which a factor of at most 1/2 a step has left nothing of a double
 
 # The common factor is folded into the weights long before it underflows.
 cdef double SMALLEST_FACTOR = 1e-100
-# The momentum's closed form divides by the difference of its two decay factors.
-cdef double MIN_SEPARATION = 0.05
 
 
 cdef class LaggedWeights:
@@ -148,20 +134,6 @@ cdef class ScaledWeights(LaggedWeights):
             self.fold()
 
 
-cdef struct Stamped:
-    double w
-    int64_t time
-    double step
-    Recurrence rule
-
-
-cdef inline void stamp(Stamped* feature, double w, double gradient, double step, double l1,
-                       double l2) noexcept:
-    feature.w, feature.time, feature.step = w, 0, step
-    feature.rule.drift, feature.rule.threshold = step * gradient, step * l1
-    set_decay(&feature.rule, step * l2)
-
-
 cdef class StampedWeights(LaggedWeights):
     """For any steps and any separable penalty: each weight knows how many steps it has taken."""
 
@@ -221,132 +193,3 @@ cdef class StampedWeights(LaggedWeights):
             feature.rule.drift += change * length
         self.intercept -= self.intercept_step * kick
         self.intercept_drift += self.intercept_step * change
-
-
-cdef struct Coupled:
-    Stamped z
-    double y
-    double anchor  # tau2 * snapshot
-    double mixed  # the mixed point of the last step taken
-    double inverse_separation  # of z's and y's decay factors; 0 if they are too close
-
-
-cdef class MomentumWeights(LaggedWeights):
-    """SIG-M's three sequences. The gradient is constant, and a step is
-
-        mixed = tau1 z + tau2 snapshot + rest y;  z <- prox(z - steps * (gradient + kick * row))
-        y <- tau1 z + tau2 snapshot + rest y,  with rest = 1 - tau1 - tau2 at most 1/2.
-
-    Margins are taken at this step's mixed point, or with `stale` at the last step's.
-    """
-
-    cdef Coupled* features
-    cdef bint stale
-    cdef double tau1, rest, rest_horizon
-    cdef double rest_powers[MEMORY + 1]
-
-    def __init__(self, penalty, bint stale):
-        super().__init__(penalty)
-        self.features, self.stale = <Coupled*>self.allocate(sizeof(Coupled)), stale
-
-    def start(self, const double[::1] z, const double[::1] gradient, const double[::1] steps):
-        cdef int64_t j
-        super().start(z, gradient, steps)
-        for j in range(self.size):
-            stamp(&self.features[j].z, z[j], gradient[j], steps[j], self.l1[j], self.l2[j])
-
-    def couple(self, const double[::1] y, const double[::1] snapshot, double tau1, double tau2):
-        """Must follow `start`."""
-        cdef int64_t j
-        cdef double separation
-        if not (y.shape[0] == snapshot.shape[0] == self.size and 0.5 <= tau1 + tau2 <= 1):
-            raise ValueError("y and the snapshot must match the penalty, and tau1 + tau2 lie in [1/2, 1]")
-        self.tau1, self.rest, self.rest_horizon = tau1, 1 - tau1 - tau2, 1 / (tau1 + tau2)
-        self.rest_powers[0], self.rest_powers[MEMORY] = 1, 0
-        for j in range(1, MEMORY):
-            self.rest_powers[j] = self.rest * self.rest_powers[j - 1]
-        for j in range(self.size):
-            self.features[j].y, self.features[j].mixed = y[j], snapshot[j]
-            self.features[j].anchor = tau2 * snapshot[j]
-            separation = self.features[j].z.rule.keep - self.rest
-            self.features[j].inverse_separation = 1 / separation if separation >= MIN_SEPARATION else 0
-
-    def finish(self):
-        """The last mixed point, y and z."""
-        cdef double[:, ::1] out
-        cdef int64_t j
-        out = result = np.empty((3, self.size))
-        for j in range(self.size):
-            self.point(j, True)
-            out[0, j], out[1, j] = self.features[j].mixed, self.features[j].y
-            out[2, j] = self.features[j].z.w
-        return tuple(result)
-
-    cdef inline double boxed(self, int64_t j, double z) noexcept nogil:
-        return clipped(z, self.lower[j], self.upper[j]) if self.bounded else z
-
-    cdef inline double mix(self, const Coupled* feature) noexcept nogil:
-        return self.tau1 * feature.z.w + feature.anchor + self.rest * feature.y
-
-    cdef inline void step(self, int64_t j, double kick) noexcept nogil:
-        cdef Coupled* feature = self.features + j
-        feature.mixed = self.mix(feature)
-        feature.z.w = self.boxed(j, one_step(&feature.z.rule, feature.z.w - feature.z.step * kick))
-        feature.y = self.mix(feature)
-        feature.z.time += 1
-
-    cdef void skip(self, int64_t j, int64_t count) noexcept nogil:
-        """Take `count` steps of y and z without a kick."""
-        cdef Coupled* feature = self.features + j
-        cdef const Recurrence* rule = &feature.z.rule
-        cdef double z = feature.z.w, side = copysign(1, z)
-        cdef double left = self.rest_powers[min(count, <int64_t>MEMORY)]
-        cdef double move = first_move(rule, z, side), total = geometric_sum(rule, count)
-        cdef double end = z + move * total, trailing = 0
-        cdef int64_t _
-        cdef double reach = self.rest * feature.inverse_separation
-        cdef bint straight = (rule.threshold == 0 or side * end > 0) and end == self.boxed(j, end)
-        if straight and feature.inverse_separation:
-            # z follows one geometric series, and y sums it with the weights rest^k.
-            trailing = move * (total - reach * (1 - left - (1 - rule.keep) * total))
-        elif self.boxed(j, one_step(rule, z)) == z:
-            end = z
-        else:
-            # z meets zero or a bound on the way. It can still jump, and y remembers only its last steps.
-            if count > MEMORY:
-                feature.z.w = self.boxed(j, many_steps(rule, z, count - MEMORY))
-            for _ in range(min(count, <int64_t>MEMORY)):
-                self.step(j, 0)
-            return
-        feature.z.w = end
-        feature.y = left * feature.y + self.rest_horizon * (
-            (1 - left) * (feature.anchor + self.tau1 * z) + self.tau1 * trailing
-        )
-
-    cdef inline double point(self, int64_t j, bint stale) noexcept nogil:
-        """Bring a weight up to date, and give the last step's mixed point if `stale`, else the next one's."""
-        cdef Coupled* feature = self.features + j
-        cdef int64_t missed = self.time - feature.z.time
-        if missed > stale:
-            self.skip(j, missed - stale)
-        if missed and stale:
-            self.step(j, 0)
-        feature.z.time = self.time
-        return feature.mixed if stale else self.mix(feature)
-
-    cdef double margin(self, const Row* row) noexcept nogil:
-        cdef int64_t k
-        cdef double total = self.point(self.n_columns, self.stale) if self.size > self.n_columns else 0
-        for k in range(row.length):
-            prefetch(&self.features[row.columns[k]].z)
-            prefetch(&self.features[row.columns[k]].mixed)
-        for k in range(row.length):
-            total += row.values[k] * self.point(row.columns[k], self.stale)
-        return total
-
-    cdef void push(self, const Row* row, double kick, double change) noexcept nogil:
-        cdef int64_t k
-        for k in range(row.length):
-            self.step(row.columns[k], kick * row.values[k])
-        if self.size > self.n_columns:
-            self.step(self.n_columns, kick)

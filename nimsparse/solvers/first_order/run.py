@@ -153,10 +153,14 @@ class Run(ABC):
         return self.base_steps * (factor * self.solver.step * self.step_scale)
 
     @cached_property
-    def weights(self) -> LaggedWeights:
+    def columns_alike(self) -> bool:
+        """Whether they share one step and one l2, and nothing else acts on them."""
         penalty = self.problem.penalty
-        alike = penalty.smooth and self.metric.uniform and not np.ptp(penalty.l2[: self.metric.n_columns])
-        return ScaledWeights(penalty) if alike else StampedWeights(penalty)
+        return penalty.smooth and self.metric.uniform and not np.ptp(penalty.l2[: self.metric.n_columns])
+
+    @cached_property
+    def weights(self) -> LaggedWeights:
+        return (ScaledWeights if self.columns_alike else StampedWeights)(self.problem.penalty)
 
     def _new_sweep(self, block: Block) -> Sweep:
         ones = self.problem.rows.in_memory and not block.is_dense and all_ones(block.X.data)

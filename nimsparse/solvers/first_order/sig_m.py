@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.checks import require_choice, require_number
@@ -11,7 +10,7 @@ from nimsparse.convergence.stopping import Check
 from nimsparse.errors import OptionError
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
-from nimsparse.solvers.first_order._weights import MomentumWeights
+from nimsparse.solvers.first_order._momentum import MAX_SCALED_DECAY, MomentumWeights, ScaledMomentumWeights
 from nimsparse.solvers.first_order.sig import SIG, SnapshotRun
 
 # The weight of the snapshot in the mixed point (Allen-Zhu, 2017).
@@ -91,9 +90,15 @@ class _MomentumRun(SnapshotRun):
     solver: SIGM
     max_slow_checks = math.inf  # momentum already speeds up slow epochs
 
-    @cached_property
-    def weights(self) -> MomentumWeights:
-        return MomentumWeights(self.problem.penalty, self.solver.gradient_at == "previous")
+    _momentum: MomentumWeights | ScaledMomentumWeights | None = None
+
+    def _momentum_for(self, steps: Floats) -> MomentumWeights | ScaledMomentumWeights:
+        penalty = self.problem.penalty
+        scaled = self.columns_alike and steps[0] * penalty.l2[0] <= MAX_SCALED_DECAY
+        kind = ScaledMomentumWeights if scaled else MomentumWeights
+        if not isinstance(self._momentum, kind):
+            self._momentum = kind(penalty, self.solver.gradient_at == "previous")
+        return self._momentum
 
     def restart(self, check: Check) -> None:
         super().restart(check)
@@ -111,10 +116,11 @@ class _MomentumRun(SnapshotRun):
     def advance(self) -> Floats:
         tau1 = self.solver.a / (self.age + self.solver.b)
         # The mixed point moves tau1 / (tau1 + tau2) times as far as z. Dividing by that gives it SIG's step.
-        self.weights.start(self.z, self.gradient, self.step_sizes((tau1 + TAU2) / tau1))
-        self.weights.couple(self.y, self.snapshot, tau1, TAU2)
-        self.sweep(self.weights, snapshot=self.snapshot)
-        mixed, self.y, z = self.weights.finish()
+        weights = self._momentum_for(steps := self.step_sizes((tau1 + TAU2) / tau1))
+        weights.start(self.z, self.gradient, steps)
+        weights.couple(self.y, self.snapshot, tau1, TAU2)
+        self.sweep(weights, snapshot=self.snapshot)
+        mixed, self.y, z = weights.finish()
         penalty = self.problem.penalty
         if not penalty.smooth:
             # The mixed point is an average and never reaches 0 or a bound. Snap it once z stays there.

@@ -1,7 +1,7 @@
 """The lagged kernels against eager NumPy twins that update every weight at every step."""
 
 import signal
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -12,8 +12,9 @@ from scipy import sparse
 from nimsparse.data.blocks import Block
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.first_order._momentum import MAX_SCALED_DECAY, MomentumWeights, ScaledMomentumWeights
 from nimsparse.solvers.first_order._sweep import ColumnSums, RowNorms, Sweep
-from nimsparse.solvers.first_order._weights import MomentumWeights, ScaledWeights, StampedWeights
+from nimsparse.solvers.first_order._weights import ScaledWeights, StampedWeights
 from nimsparse.solvers.first_order.metric import NO_COLUMNS, NO_LEVELS
 from tests.reference import LOSSES, loss_terms
 
@@ -96,7 +97,7 @@ def trials(draw, kind):
     def each(values, for_intercept):
         return np.append(values * np.ones(N_COLUMNS), [for_intercept] * intercept)
 
-    general = kind is not ScaledWeights
+    general = kind not in (ScaledWeights, ScaledMomentumWeights)
     factors = rng.choice([0, 1, 3], N_COLUMNS) if general and draw(st.booleans()) else 1
     lower, upper = -np.inf, np.inf
     if general and draw(st.booleans()):
@@ -168,11 +169,17 @@ def test_sig_and_sgd_equal_their_eager_twins(kind, data, plain_sgd):
     assert_same(trial.visit(trial.started(kind), snapshot=snapshot)[0], w)
 
 
+@pytest.mark.parametrize("kind", [MomentumWeights, ScaledMomentumWeights])
 @settings(max_examples=60)
-@given(trials(MomentumWeights), st.sampled_from([0.5, 0.3, 0.001]), st.booleans())
-def test_sig_m_equals_algorithm_2(trial, tau1, as_printed):
+@given(st.data(), st.sampled_from([0.5, 0.3, 0.001]), st.booleans())
+def test_sig_m_equals_algorithm_2(kind, data, tau1, as_printed):
+    trial = data.draw(trials(kind))
+    if kind is ScaledMomentumWeights:
+        trial.penalty = replace(
+            trial.penalty, l2=np.minimum(trial.penalty.l2, MAX_SCALED_DECAY / trial.steps)
+        )
     w, y, z, snapshot = trial.snapshot, trial.w / 2, trial.w, trial.snapshot
-    weights = trial.started(MomentumWeights, as_printed)
+    weights = trial.started(kind, as_printed)
     weights.couple(y, snapshot, tau1, 0.5)
     for i in trial.order:
         mixed = tau1 * z + 0.5 * snapshot + (0.5 - tau1) * y

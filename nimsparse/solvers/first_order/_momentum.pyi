@@ -1,0 +1,13 @@
+from nimsparse._utils.arrays import Floats
+from nimsparse.objective.penalties.elastic_net import Penalty
+from nimsparse.solvers.first_order._weights import LaggedWeights
+
+MAX_SCALED_DECAY: float
+
+class MomentumWeights(LaggedWeights):
+    def __init__(self, penalty: Penalty, stale: bool) -> None: ...
+    def couple(self, y: Floats, snapshot: Floats, tau1: float, tau2: float) -> None: ...
+
+class ScaledMomentumWeights(LaggedWeights):
+    def __init__(self, penalty: Penalty, stale: bool) -> None: ...
+    def couple(self, y: Floats, snapshot: Floats, tau1: float, tau2: float) -> None: ...
