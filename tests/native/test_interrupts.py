@@ -14,10 +14,10 @@ from nimsparse.subproblem._iterative import ConjugateGradient
 
 
 @contextmanager
-def interrupted():
+def interrupted(seconds=0.05):
     """The timer counts this process's own CPU time, so a busy machine cannot make it fire before the kernel starts."""
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
     try:
         with pytest.raises(KeyboardInterrupt):
             yield
@@ -53,6 +53,7 @@ def test_a_sweep_of_dual_ascent():
 
 def test_an_inner_solve():
     iteration = ConjugateGradient(np.diag(np.geomspace(1e-14, 1, 2000)), np.zeros(2000), 0.0, 0.0, 20_000)
-    with interrupted():
+    # Under an emulator, the work before the first step outlasts the usual delay.
+    with interrupted(0.5):
         iteration.solve(np.ones(2000), np.eye(2000))
     assert 0 < iteration.iterations < 20_000
