@@ -77,7 +77,8 @@ def test_the_intercept_is_free_as_with_a_linear_kernel(name, kernel_name, parame
         X.toarray(), y, WEIGHTS
     )
     assert_allclose(mine.coef_.ravel(), theirs.coef_.ravel(), atol=1e-4)
-    assert_allclose(mine.intercept_, theirs.intercept_, atol=1e-4, strict=True)
+    assert mine.intercept_.shape == theirs.intercept_.shape
+    assert_allclose(mine.intercept_, theirs.intercept_, atol=1e-4)
 
 
 def test_the_hinge_takes_l1():
