@@ -72,10 +72,10 @@ class BallProblem:
 
 def two_classes(name: str) -> tuple[Any, Any, str]:
     """Covtype is scaled to [0, 1], as LIBSVM has it, with its first two covers against the rest."""
-    if name == "freMTPL2":
-        X, counts, stand_in, _ = race_sets.table(name)
-        return X, counts > 0, name + " (generated stand-in)" * stand_in
-    X, y = race_sets.fashion()[:2] if name == "fashion" else datasets.load(name)
+    if name in ("freMTPL2", "fashion"):
+        data = race_sets.fashion() if name == "fashion" else race_sets.table(name)
+        return data.X, data.y > 0, name + " (generated stand-in)" * data.stand_in
+    X, y = datasets.load(name)
     if name == "covtype_15k":
         X, y = sparse.csr_array(X / np.maximum(abs(X).max(axis=0).toarray(), 1)), y <= np.unique(y)[1]
     return X, y, datasets.label(name)
@@ -117,6 +117,7 @@ def plot(panels: dict[str, tuple[dict[str, list[EpochRecord]], nimsparse.Report]
 def main() -> None:
     parser = command_line.new_parser(__doc__)
     parser.add_argument("--figure", type=int, nargs="+", choices=FIGURES, default=list(FIGURES))
+    parser.add_argument("--only", metavar="SET", help="of those figures' data sets, just this one")
     parser.add_argument("--radius", type=float, nargs="+", default=RADII[: datasets.scaled(len(RADII), 1)])
     parser.add_argument("--seconds", type=float, default=SECONDS * datasets.scale(), help="for each method")
     parser.add_argument("--plot", type=Path, help="draw the errors against time into this file")
@@ -127,7 +128,12 @@ def main() -> None:
         "least error",
         "least certificate / error",
     ]
-    chosen = [(figure, name) for figure in arguments.figure for name in FIGURES[figure]]
+    chosen = [
+        (figure, name)
+        for figure in arguments.figure
+        for name in FIGURES[figure]
+        if arguments.only in (None, name)
+    ]
     for figure, name in chosen:
         X, y, shown = two_classes(name)
         for radius in arguments.radius:
