@@ -118,6 +118,12 @@ class MarginLoss:
         Xt_dual = block.transposed(values, problem.size)
         return problem.dual(loss_gap, Xt_dual, np.abs(values).sum(keepdims=True))
 
+    def dual_at(self, w: Floats, values: Floats) -> Dual:
+        """Of any (outputs, rows) values, where `w` is this point. Free columns need sums that `dual` leaves out."""
+        problem = self.rows.problem
+        plain = problem.n_outputs == 1 and problem.penalty.holds_every_column
+        return self.dual(values[0]) if plain else problem.dual_of(w, values)
+
 
 class LossByMargins:
     """A problem whose rows are in memory, seen through X w."""

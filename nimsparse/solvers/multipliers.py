@@ -57,9 +57,7 @@ class Multipliers(Solver):
             accuracy, last_error = INNER_FRACTION * min(check.error / check.objective, 1.0), check.error
             w, slopes = self._rounded_fit(problem, context, w, slopes, softness, max(accuracy, INNER_FLOOR))
             point = loss.at(w)
-            dual = (
-                point.dual(slopes) if problem.penalty.holds_every_column else problem.dual_of(w, slopes[None])
-            )
+            dual = point.dual_at(w, slopes[None])
             check = context.stopping.assess(w, point.measurement(), [dual], thorough=False)
             yield Step(w, epoch, check)
             stall.record(check.objective, check.error)

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.subproblem.active_set import ActiveSet
 from nimsparse.subproblem.base import DAMPING, InnerSolver, NotDefinite, Quadratic
 from nimsparse.subproblem.fgm import FGM
-from nimsparse.subproblem.round_ball import EPSILON, LAST_STEP, cholesky_solve, step_in_round_ball
+from nimsparse.subproblem.round_ball import LAST_STEP, cholesky_solve, step_in_round_ball
 
 # About the price of the search that finishes what the fast gradient method leaves.
 FGM_STEPS = 100

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nimsparse._utils.arrays import Floats
+from nimsparse._utils.rounding import EPSILON
 from nimsparse.subproblem import _cholesky, _round_ball
 from nimsparse.subproblem.base import NotDefinite
 
 Solve = Callable[[Floats], Floats]
 
-EPSILON = float(np.finfo(np.float64).eps)
 # Newton's method takes about five steps from a warm multiplier and fifteen from a cold one.
 MAX_STEPS = 100
 # A last step this short, beside the radius and the multiplier, leaves an error of its square.
@@ -78,11 +78,11 @@ def cholesky_solve(matrix: Floats, diagonal: Floats) -> Solve:
 
 
 def _search(
-    shifted: Callable[[float], Solve], gradient: Floats, centre: Floats, radius: float, multiplier: float
+    form: Tridiagonal, gradient: Floats, centre: Floats, radius: float, multiplier: float
 ) -> tuple[Floats, float]:
     """The step and its multiplier. 1 / |w| is concave in the multiplier, so Newton needs no bracket."""
     for _ in range(MAX_STEPS):
-        solve = shifted(multiplier)
+        solve = form.shifted(multiplier)
         step = -solve(gradient + multiplier * centre)
         w = (centre + step) / radius
         reach = float(np.linalg.norm(w))
@@ -122,9 +122,7 @@ def step_in_round_ball(
     if len(centre) > FEW_WEIGHTS:
         factorisations += 1
         form = Tridiagonal(matrix)
-        step, multiplier = _search(
-            form.shifted, form.rotate(gradient), form.rotate(centre), radius, multiplier
-        )
+        step, multiplier = _search(form, form.rotate(gradient), form.rotate(centre), radius, multiplier)
         step = form.rotate_back(step)
         if _balances(matrix, gradient, centre, step, multiplier):
             return step, multiplier, factorisations

@@ -168,6 +168,5 @@ def _checked(
     if problem.loss.smooth:
         point, shift = point.with_best_intercept()
         w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
-    plain = problem.n_outputs == 1 and problem.penalty.holds_every_column
-    dual = point.dual(values[0]) if plain else problem.dual_of(w, values)
+    dual = point.dual_at(w, values)
     return context.stopping.assess(w, point.measurement(), [dual], thorough)

@@ -104,7 +104,7 @@ class Simplex(Solver):
                 break
         w, slopes = vertex.solution()
         point, slopes = loss.at(w), np.divide(slopes, loss.row_weights, out=slopes, where=slopes != 0)
-        dual = point.dual(slopes) if problem.penalty.holds_every_column else problem.dual_of(w, slopes[None])
+        dual = point.dual_at(w, slopes[None])
         check = context.stopping.assess(w, point.measurement(), [dual], thorough=False)
         # Where a path begins, a whole edge is optimal, and its sparser end is wanted.
         if context.warm and np.count_nonzero(context.start) < np.count_nonzero(w):
