@@ -10,7 +10,7 @@ cdef enum:
 cdef struct Tile:
     int64_t start
     int count
-    const double* dense  # the rows as row-major float64; dense input only
+    const double* dense  # dense rows as row-major float64; for other views, at most their scratch
     int64_t stride
 
 
@@ -34,6 +34,7 @@ cdef class RowView:
     cdef readonly int64_t n_rows, n_columns, n_entries
     cdef readonly int tile_rows
     cdef int64_t scratch_size
+    cdef bint outer_has_ones  # `add_outer` also fills the intercept's row, but for its corner
     cdef object whole  # the one range that holds all rows
 
     cdef void open(self, Tile* tile, double* scratch) noexcept nogil

@@ -160,7 +160,9 @@ cdef class RowJob(Job):
             if factors[i] != 0:
                 outer.matrix_used = True
                 self.view.add_outer(tile, factors, outer)
-                if self.intercept:
+                if self.intercept and self.view.outer_has_ones:
+                    outer.matrix[outer.size * outer.size - 1] += simd_sum(tile.count, factors)
+                elif self.intercept:
                     self.scatter(tile, factors, outer.matrix + outer.n_columns * outer.size)
                 return
 

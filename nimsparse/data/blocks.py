@@ -1,7 +1,7 @@
 """A block of rows with its labels: the only form in which solvers see data."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -76,16 +76,22 @@ class Block:
         flags = self.X.flags if self.is_dense and self.X.size else None
         return _tiles.DenseView(self.X.T) if flags and flags.f_contiguous and not flags.c_contiguous else None
 
+    @property
+    def sketch(self) -> Any:
+        """A matrix of rows from all over the block, for decisions that look at only a few."""
+        return self.X
+
     def with_matrix(self, X: Any) -> "Block":
-        return replace(self, X=X)
+        return type(self)(X, self.y, self.sample_weight, self.offset, self.first_row)
 
     def with_targets(self, y: Floats, sample_weight: Floats | None) -> "Block":
-        return self._with_same_view(replace(self, y=y, sample_weight=sample_weight))
+        return self._with(y, sample_weight, self.offset)
 
     def with_offset(self, offset: Floats | None) -> "Block":
-        return self._with_same_view(replace(self, offset=offset))
+        return self._with(self.y, self.sample_weight, offset)
 
-    def _with_same_view(self, block: "Block") -> "Block":
+    def _with(self, y: Floats, sample_weight: Floats | None, offset: Floats | None) -> "Block":
+        block = type(self)(self.X, y, sample_weight, offset, self.first_row)
         if "view" in vars(self):
             vars(block)["view"] = self.view
         return block
@@ -99,17 +105,17 @@ class Block:
             indptr = self.X.indptr[start : stop + 1]
             entries = slice(indptr[0], indptr[-1])
             X = wrap_csr(self.X.data[entries], self.X.indices[entries], indptr - indptr[0], self.n_columns)
-        return self._subset(X, slice(start, stop), self.first_row + start)
+        return Block(X, *self._vectors(slice(start, stop)), self.first_row + start)
 
     def take(self, rows: AnyArray) -> "Block":
         """A copy of the rows at these positions."""
-        return self._subset(self.X[rows], rows, 0)
+        return Block(self.X[rows], *self._vectors(rows))
 
-    def _subset(self, X: Any, rows: Any, first_row: int) -> "Block":
+    def _vectors(self, rows: Any) -> tuple[Floats, Floats | None, Floats | None]:
         sample_weight, offset = (
             None if vector is None else vector[rows] for vector in (self.sample_weight, self.offset)
         )
-        return Block(X, self.y[rows], sample_weight, offset, first_row)
+        return self.y[rows], sample_weight, offset
 
     def pieces(self, n_rows: int = PIECE_ROWS) -> Iterator["Block"]:
         if self.n_rows <= n_rows:
@@ -168,7 +174,8 @@ class Block:
         _products.add_gram(self.view, factors, gram)
 
     def new_gram(self, size: int) -> Gram:
-        return Gram(self.n_columns, size, min(threads_for(self.n_entries), 1 + self.n_entries // size**2))
+        n_entries = self.view.n_entries
+        return Gram(self.n_columns, size, min(threads_for(n_entries), 1 + n_entries // size**2))
 
     def gram(self, factors: Floats, size: int) -> Floats:
         """X' diag(factors) X"""

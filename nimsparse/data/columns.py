@@ -50,7 +50,8 @@ def far_off_levels(block: Block) -> Floats | None:
 
     A few rows decide, since after `would_lose_digits` a wrong guess costs only time.
     """
-    X, rows = block.X, probed_rows(block.n_rows)
+    X = block.sketch
+    rows = probed_rows(X.shape[0])
     if block.is_dense:
         columns, values = None, np.ascontiguousarray(X[rows], np.float64)
     else:
@@ -70,7 +71,7 @@ def modal_levels(block: Block) -> Floats | None:
     """
     if block.is_dense or block.n_entries < COPIES_FROM_ENTRIES or block.n_rows < block.n_columns:
         return None
-    sample = block.X[spread_order(block.n_rows, MODE_ROWS)]
+    sample = block.sketch[spread_order(block.sketch.shape[0], MODE_ROWS)]
     counts = np.bincount(sample.indices, minlength=block.n_columns)
     columns = np.flatnonzero(2 * counts > sample.shape[0])
     if counts[columns].sum() < (1 - THINNED) * sample.nnz:

@@ -16,6 +16,8 @@ from nimsparse.objective.losses.base import LogLinkLoss, Loss
 def exposed_rows(exposure: Floats, y: Floats | None, loss: Loss, place: Callable[[int], str]) -> Mask:
     """A row without exposure has the mean 0, so it says nothing if its target is 0 and is impossible if not."""
     exposed, has_means = exposure > 0, isinstance(loss, LogLinkLoss)
+    if exposed.all():
+        return exposed
     impossible = ~exposed & (y != 0 if has_means else True)
     if impossible.any():
         cause = "but the target is not" if has_means else "which has no logarithm"

@@ -1,14 +1,16 @@
 """Summarise the labels, weights and offsets of a regression once, before any solver runs."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
-from nimsparse.data.blocks import Block
+from nimsparse.data.blocks import PIECE_ROWS, Block
 from nimsparse.data.sources import RowSource, total
 from nimsparse.errors import DataError, option
+from nimsparse.native._calls import map_in_threads
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.problem import Targets
 
@@ -16,10 +18,14 @@ from nimsparse.objective.problem import Targets
 SMALLEST_TARGET = 1e-130
 
 
+def _total_over_pieces(function: Callable[[Block], Floats], block: Block) -> Floats:
+    return total(map_in_threads(function, block.pieces(), min(block.n_rows, PIECE_ROWS)))
+
+
 def _weighted_sums(loss: Loss, block: Block) -> Floats:
     def sums(piece: Block) -> Floats:
         weights = piece.row_weights(1.0)
-        y = np.where(weights > 0, piece.y, 1.0)
+        y = piece.y if piece.sample_weight is None else np.where(weights > 0, piece.y, 1.0)
         if not (valid := loss.valid_targets(y)).all():
             row = int(valid.argmin())
             place = option("y", int(piece.first_row + row))
@@ -29,17 +35,19 @@ def _weighted_sums(loss: Loss, block: Block) -> Floats:
         return np.array([weights.sum(), weights @ y, weights @ np.abs(y), offset, least])
 
     with np.errstate(all="ignore"):
-        return total(map(sums, block.pieces()))
+        return _total_over_pieces(sums, block)
 
 
 def _losses_at(loss: Loss, margins: list[float], block: Block) -> Floats:
     def weighted(piece: Block) -> Floats:
         weights = piece.row_weights(1.0)
         losses = [loss.kernel.evaluate(piece.y, np.full(piece.n_rows, margin))[0] for margin in margins]
-        return np.where(weights > 0, losses, 0.0) @ weights
+        if piece.sample_weight is not None:
+            losses = [np.where(weights > 0, values, 0.0) for values in losses]
+        return np.array([values @ weights for values in losses])
 
     with np.errstate(all="ignore"):
-        return total(map(weighted, block.pieces()))
+        return _total_over_pieces(weighted, block)
 
 
 def require_weight(total_weight: float) -> None:

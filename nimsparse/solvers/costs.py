@@ -42,7 +42,8 @@ def _pair_cycles(size: int, n_columns: int, lengths: Floats | float) -> float:
 
 def row_sums(size: int, block: Block) -> Floats:
     """The rows' count, price in the Hessian, squared norms and targets, each summed from evenly spaced rows."""
-    X, n_rows = block.X, block.n_rows
+    X = block.sketch
+    n_rows = X.shape[0]
     by_norms, by_lengths = -(-n_rows // SAMPLED_NORMS), -(-n_rows // SAMPLED_LENGTHS)
     with np.errstate(over="ignore", invalid="ignore"):
         if block.is_dense:
@@ -54,8 +55,8 @@ def row_sums(size: int, block: Block) -> Floats:
         else:
             lengths = np.subtract(X.indptr[1::by_lengths], X.indptr[:-1:by_lengths], dtype=np.float64)
             squared_norm = _probe.mean_squared_norm(X, by_norms)
-        means = _pair_cycles(size, block.n_columns, lengths), squared_norm, block.y.sum() / n_rows
-        return n_rows * np.array([1, *means])
+        means = _pair_cycles(size, block.n_columns, lengths), squared_norm, block.y.sum() / block.n_rows
+        return block.n_rows * np.array([1, *means])
 
 
 @dataclass

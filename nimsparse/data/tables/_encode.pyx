@@ -1,8 +1,8 @@
-"""Count a column's levels, and write a chunk's columns as sparse rows."""
+"""Count and renumber a column's levels, and write a chunk's columns as sparse rows."""
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 from libc.stdlib cimport calloc, free
 
 from nimsparse.native._pool cimport Job, threads_for
@@ -34,6 +34,17 @@ def count_codes(const int32_t[::1] codes, uint32_t n_texts):
         for i in range(codes.shape[0]):
             counts[place_of(codes[i], n_texts)] += 1
     return counts.base
+
+
+def recode(const int32_t[::1] codes, const uint16_t[::1] table):
+    """Each row's entry of the table, which ends in the gap's."""
+    cdef uint16_t[::1] recoded = np.empty(codes.shape[0], np.uint16)
+    cdef uint32_t n_texts = table.shape[0] - 1
+    cdef int64_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            recoded[i] = table[place_of(codes[i], n_texts)]
+    return recoded.base
 
 
 cdef class Writing(Job):

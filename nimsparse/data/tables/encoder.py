@@ -1,4 +1,4 @@
-"""Chunks of a table as sparse rows, under a known encoding."""
+"""Chunks of a table as a matrix, under a known encoding."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,11 +12,34 @@ from nimsparse.data.encoding import Encoding, LevelColumn, NumberColumn
 from nimsparse.data.tables import _encode
 from nimsparse.data.tables.cells import BOOLEANS, GAPS, text_of
 from nimsparse.data.tables.chunk import Chunk, SparseNumbers, Tokens, listed, quoted
-from nimsparse.data.validation import wrap_csr
+from nimsparse.data.tables.columnar import MAX_LEVELS, MAX_NUMBERS, Columns
+from nimsparse.data.tables.sparse_rows import NO_FEATURE, sparse_rows
 from nimsparse.errors import DataError, option, warn
+from nimsparse.native._calls import map_in_threads
 
-NO_FEATURE, UNSEEN = -1, -2
+UNSEEN = -2
 COLUMNS_SHOWN = 8
+
+
+def joined(parts: list[AnyArray]) -> AnyArray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _whole_column(
+    column: NumberColumn | LevelColumn, start: int, width: int, *parts: tuple[Any, ...]
+) -> tuple[list[Any], list[Any]]:
+    """What one column adds to the numbers and the factors of `Columns`, from its prepared part of each chunk."""
+    if isinstance(column, LevelColumn):
+        codes = [
+            _encode.recode(codes, np.where(features < 0, width, features - start).astype(np.uint16))
+            for codes, features in parts
+        ]
+        return [], [(joined(codes), start, width)] if width else []
+    values = joined([part[0] for part in parts])
+    if not column.indicator:
+        return [(values, start)], []
+    gaps = np.isnan(values)
+    return [(np.where(gaps, column.mean, values), start)], [((~gaps).astype(np.uint16), start + 1, 1)]
 
 
 class Encoder:
@@ -28,30 +51,38 @@ class Encoder:
         self._examples: dict[str, str] = {}
 
     def matrix(self, chunks: Sequence[Chunk]) -> Any:
-        encoding, n_rows = self.encoding, sum(map(len, chunks))
-        prepared = [self._prepared(chunk) for chunk in chunks]
-        # Pages that stay unwritten take no memory.
-        indicators = sum(isinstance(column, NumberColumn) and column.indicator for column in encoding.columns)
-        room = sum(
-            len(chunk) * (len(columns) + indicators)
-            for chunk, (columns, _) in zip(chunks, prepared, strict=True)
-        )
-        indptr, indices, values = np.zeros(n_rows + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-        start, scattered = 0, []
-        for chunk, (columns, entries) in zip(chunks, prepared, strict=True):
-            _encode.write_rows(columns, indptr[start : start + len(chunk) + 1], indices, values)
+        runs, start, scattered = [], 0, []
+        for chunk in chunks:
+            columns, entries = self._prepared(chunk)
+            runs.append((len(chunk), columns))
             scattered += [
                 (numbers, rows + start, np.full(len(rows), feature)) for numbers, rows, feature in entries
             ]
             start += len(chunk)
-        for array in (indices, values):
-            array.resize(indptr[-1], refcheck=False)
-        kind = np.int32 if indptr[-1] <= np.iinfo(np.int32).max else np.int64
-        X = wrap_csr(values, indices.astype(kind, copy=False), indptr.astype(kind), encoding.n_features)
+        X = sparse_rows(runs, self.encoding.n_features)
         if scattered:
             numbers, *places = map(np.concatenate, zip(*scattered, strict=True))
             X = X + sparse.csr_array((numbers, tuple(places)), X.shape)
         return X
+
+    def columns(self, chunks: Sequence[Chunk]) -> Columns | None:
+        """The same matrix by columns; None unless it has factors, and few enough numbers and levels."""
+        encoding, numbers, factors = self.encoding, [], []
+        n_numbers, widths = (
+            len(encoding.columns) - len(encoding.text_names),
+            np.diff(encoding.starts).tolist(),
+        )
+        if not encoding.text_names or n_numbers > MAX_NUMBERS or max(widths) > MAX_LEVELS:
+            return None
+        prepared, entries = zip(*map(self._prepared, chunks), strict=True)
+        if any(entries):
+            return None
+        places = zip(encoding.columns, encoding.starts, widths, *prepared, strict=False)
+        n_rows = sum(map(len, chunks))
+        for own_numbers, own_factors in map_in_threads(lambda place: _whole_column(*place), places, n_rows):
+            numbers += own_numbers
+            factors += own_factors
+        return Columns(numbers, factors, (n_rows, encoding.n_features)) if factors else None
 
     def _prepared(self, chunk: Chunk) -> tuple[list[tuple[Any, ...]], list[tuple[Floats, Integers, int]]]:
         """The kernel's columns, and the entries of those that are sparse already."""

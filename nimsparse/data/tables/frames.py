@@ -19,6 +19,7 @@ from nimsparse.data.tables.chunk import (
     Unusable,
 )
 from nimsparse.errors import DataError
+from nimsparse.native._calls import map_in_threads
 
 # What pandas infers of a column of Python objects.
 OBJECT_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean"}
@@ -57,14 +58,21 @@ class Frame(Part):
 
     def chunks(self, names: list[str], as_text: Collection[str]) -> Iterator[Chunk]:
         places = zip(names, self._places(names), strict=True)
-        yield Chunk({name: self._column(place, name in as_text) for name, place in places}, None, self._rows)
+        # Only this thread touches the frame, which may cache what it hands out.
+        series = [(self._series(place), name in as_text) for name, place in places]
+        columns = map_in_threads(lambda pair: self._column(*pair), series, len(self._rows))
+        yield Chunk(dict(zip(names, columns, strict=True)), None, self._rows)
 
-    def _column(self, place: int, as_text: bool) -> Column:
+    def _series(self, place: int) -> Any:
+        if is_pyarrow_table(self.native):
+            return self.native.column(place)
+        return nw.from_native(self.native, eager_only=True).get_column(self.labels[place])
+
+    def _column(self, series: Any, as_text: bool) -> Column:
         if is_pyarrow_table(self.native):
             from nimsparse.data.tables.arrow_columns import column_of
 
-            return column_of(self.native.column(place), as_text)
-        series = nw.from_native(self.native, eager_only=True).get_column(self.labels[place])
+            return column_of(series, as_text)
         return _narwhals_column(series, as_text)
 
     def plain_matrix(self, names: list[str]) -> AnyArray | None:
@@ -76,10 +84,12 @@ class Frame(Part):
 
 
 class PandasFrame(Frame):
-    def _column(self, place: int, as_text: bool) -> Column:
+    def _series(self, place: int) -> Any:
+        return self.native.iloc[:, place]
+
+    def _column(self, series: Any, as_text: bool) -> Column:
         import pandas
 
-        series = self.native.iloc[:, place]
         dtype, origin = series.dtype, Origin.TEXT
         if isinstance(dtype, pandas.CategoricalDtype):
             return Tokens.of_values(series.array.codes, dtype.categories.tolist(), Origin.CATEGORIES)
@@ -96,6 +106,8 @@ class PandasFrame(Frame):
             return SparseNumbers(rows, series.array.sp_values.astype(np.float64), len(series))
         inferred = pandas.api.types.infer_dtype(series) if dtype.kind == "O" else None
         if dtype.kind in "biuf" or inferred in OBJECT_NUMBERS:
+            if not as_text and isinstance(dtype, np.dtype) and inferred is None:
+                return np.ascontiguousarray(series.to_numpy(), np.float64)
             if not as_text:
                 return np.ascontiguousarray(series.to_numpy(np.float64, na_value=np.nan))
             origin = Origin.UNTYPED

@@ -9,10 +9,11 @@ import numpy as np
 from nimsparse._utils.arrays import AnyArray, Integers
 from nimsparse.data import labels
 from nimsparse.data.blocks import Block
-from nimsparse.data.encoding import NumberColumn
+from nimsparse.data.encoding import Encoding, NumberColumn
 from nimsparse.data.features import Features
 from nimsparse.data.sources import MemoryRows
-from nimsparse.data.tables.encoder import Encoder
+from nimsparse.data.tables.columnar import ColumnarBlock, Columns
+from nimsparse.data.tables.encoder import Encoder, joined
 from nimsparse.data.tables.inputs import Table, table_of
 from nimsparse.data.tables.table_file import TableFile
 from nimsparse.data.validation import checked_vector, require_one_per_row
@@ -45,10 +46,6 @@ def roles_in(table: Table, given: dict[str, Any], options: FitOptions) -> Roles:
                     vector, role, len(table.native), nonnegative=nonnegative, weights=weights
                 )
     return roles
-
-
-def joined(parts: list[AnyArray]) -> AnyArray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def positions_of(store: list[Rows], n_read: int) -> Integers | None:
@@ -92,6 +89,16 @@ def table_rows(X: Any, given: dict[str, Any], options: FitOptions, penalised: bo
     )
 
 
+def _encoded(encoding: Encoding, store: list[Rows]) -> Any:
+    """As `Columns`, sparse rows or a dense array, whichever is the quickest to fit."""
+    encoder, chunks = Encoder(encoding, new_rows=False), [rows.chunk for rows in store]
+    most = DENSE_FRACTION * sum(map(len, chunks)) * encoding.n_features
+    if (columns := encoder.columns(chunks)) is not None and columns.n_entries <= most:
+        return columns
+    X = encoder.matrix(chunks)
+    return X.toarray() if X.nnz > most else X
+
+
 def assembled(
     roles: Roles,
     design: Design,
@@ -107,8 +114,7 @@ def assembled(
         for role in ("sample_weight", "offset")
     )
     if matrix is None:
-        X = Encoder(encoding, new_rows=False).matrix([rows.chunk for rows in store])
-        X = X.toarray() if X.nnz > DENSE_FRACTION * X.shape[0] * X.shape[1] else X
+        X = _encoded(encoding, store)
     else:
         X = matrix[taken]
         means = (
@@ -132,9 +138,8 @@ def assembled(
     }
     features = Features(encoding.n_features, None, options.index_base, encoding)
     options = replace(options, clusters=groups.get("clusters"))
-    return Prepared(
-        MemoryRows(Block(X, y, weights, offset), features), coding, options, n_read, kept, groups.get("folds")
-    )
+    block = (ColumnarBlock if isinstance(X, Columns) else Block)(X, y, weights, offset)
+    return Prepared(MemoryRows(block, features), coding, options, n_read, kept, groups.get("folds"))
 
 
 def require_features(n_features: int) -> None:

@@ -158,7 +158,8 @@ class Roles:
         rows.skip(
             ~exposed_rows(rows.numbers["exposure"], rows.numbers.get("y"), self.loss, place), NO_EXPOSURE
         )
-        rows.numbers["offset"] = np.log(rows.numbers.pop("exposure")) + rows.numbers.get("offset", 0.0)
+        logs = np.log(rows.numbers.pop("exposure"))
+        rows.numbers["offset"] = logs + rows.numbers["offset"] if "offset" in rows.numbers else logs
 
 
 def no_target_error(part: Part) -> DataError:

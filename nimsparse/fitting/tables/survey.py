@@ -11,6 +11,7 @@ from nimsparse.data.tables.inputs import Table
 from nimsparse.errors import DataError, option, warn
 from nimsparse.fitting.tables.roles import Roles, Rows, names_among
 from nimsparse.fitting.tables.tally import Tally
+from nimsparse.native._calls import map_in_threads
 
 
 class RowStore(Protocol):
@@ -29,8 +30,10 @@ class TableSurvey:
     @classmethod
     def of(cls, rows: Rows, roles: Roles, as_text: Collection[str]) -> "TableSurvey":
         weights, names = rows.numbers.get("sample_weight"), dict.fromkeys([*roles.features, *roles.labelling])
-        tallies = {name: Tally.of(rows.chunk, name, weights, name in as_text) for name in names}
-        return cls(tallies, len(rows.chunk), rows.skipped.copy())
+        tallies = map_in_threads(
+            lambda name: Tally.of(rows.chunk, name, weights, name in as_text), names, len(rows.chunk)
+        )
+        return cls({tally.name: tally for tally in tallies}, len(rows.chunk), rows.skipped.copy())
 
     def __add__(self, later: "TableSurvey") -> "TableSurvey":
         for name, tally in later.tallies.items():
