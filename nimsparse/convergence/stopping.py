@@ -149,18 +149,21 @@ class StoppingTest:
                 error = self.stationarity.error(w, measurement, target, self.narrow) if due else math.inf
             return Check(w, measurement, objective, error, min(error, gain), target)
 
-        estimate = math.inf
+        estimate = mendable = math.inf
         for dual in (*duals, problem.own_dual(measurement)):
             if self.gap_at(objective) > target:
                 gap = self.bound.offer(w, measurement.loss_value, dual, target)
                 estimate = min(estimate, gap.estimate)
+                # A correction on the intercepts alone adds nothing to a dual point that already suits them.
+                if gap.value == math.inf or not problem.penalty.holds_every_column:
+                    mendable = min(mendable, gap.estimate)
         unproven = self.gap_at(objective)
         if unproven > target and problem.loss.smooth:
             full = self.narrow and (
                 self._full_correction_due(gain, objective) if thorough is None else thorough
             )
-            informative = estimate <= WORTH_REPORTING * unproven if thorough is None else thorough
-            if estimate <= target or (informative and not full):
+            informative = mendable <= WORTH_REPORTING * unproven if thorough is None else thorough
+            if mendable <= target or (informative and not full):
                 offer_newton_dual(self.bound, w, measurement, problem.penalty.free, target)
             if full and self.gap_at(objective) > target:
                 offer_newton_dual(self.bound, w, measurement, None, target)

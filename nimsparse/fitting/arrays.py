@@ -20,6 +20,7 @@ from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
 from nimsparse.fitting.options import FitKeywords, FitOptions, with_fit_options
 from nimsparse.fitting.prepared import Prepared
 from nimsparse.model.linear import Model
+from nimsparse.native.machine import keep_temporaries_on_heap
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.solvers.auto import choose
 from nimsparse.solvers.costs import Shape
@@ -57,6 +58,7 @@ def prepare(
     folds: str | None = None,
 ) -> Prepared:
     """Arrays or a table as rows. Without a penalty, each of a table's factors has a reference level."""
+    keep_temporaries_on_heap()
     given = {"sample_weight": sample_weight, "y": y, "offset": offset, "folds": folds}
     if may_be_table(X):
         from nimsparse.fitting.tables.in_memory import table_rows  # late, as arrays need none of it

@@ -1,5 +1,6 @@
 """The threads and memory that this process may really use, container limits included."""
 
+import ctypes
 import math
 import os
 import time
@@ -13,6 +14,7 @@ from nimsparse.native.blas import single_threaded_blas as single_threaded_blas
 from nimsparse.native.blas import user_thread_counts
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
+HEAP_ARRAY_BYTES = 16 << 20
 OWN_CGROUPS = Path("/proc/self/cgroup")
 MEMORY_INFO = Path("/proc/meminfo")
 MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
@@ -118,3 +120,14 @@ def require_memory(size: float, purpose: str, advice: str = "", budget: int | No
             f"{purpose} needs {format_bytes(size)} of memory, but only {format_bytes(free)} is available"
         )
         raise MemoryLimitError(f"{message}; {advice}" if advice else message)
+
+
+@cache
+def keep_temporaries_on_heap() -> None:
+    """glibc hands freed arrays back to the system, to be faulted in again, until it has once freed a larger one.
+
+    Any program that has used a large array is already in that state. It saves a fifth of a fit on 20,000 rows.
+    """
+    library = ctypes.CDLL(None)
+    library.malloc.restype, library.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    library.free(library.malloc(ctypes.c_size_t(HEAP_ARRAY_BYTES)))

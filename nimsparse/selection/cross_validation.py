@@ -23,6 +23,7 @@ from nimsparse.selection import plot
 from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
 from nimsparse.selection.leave_one_out import EachRowLeftOut, left_out_margins, require_leave_one_out
+from nimsparse.selection.moment_folds import MomentFolds
 from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
 from nimsparse.solvers.nim.moments import Moments
 
@@ -339,16 +340,25 @@ def cross_validate(
         values, start = grid.lay_out(fit_problem, rows, coding)
         converged, trouble = np.ones(len(values), bool), None
 
+        def count_fit(paths_done: int, step: int) -> None:
+            if on_fit:
+                on_fit(paths_done * len(values) + step + 1, (len(splits) + 1) * len(values))
+
         def fits(fit_problem: PathProblem, start: Model | None, paths_done: int) -> Iterator[Model]:
             nonlocal trouble
             for step, model in enumerate(fit_problem.solve_along(grid, values, start)):
                 converged[step] &= bool(model.report and model.report.converged)
                 trouble = trouble or fit_problem.trouble
-                if on_fit:
-                    on_fit(paths_done * len(values) + step + 1, (len(splits) + 1) * len(values))
+                count_fit(paths_done, step)
                 yield model
 
         def fold_scores(index: int, train: Integers, test: Integers) -> list[float]:
+            with np.errstate(all="ignore"):
+                errors = None if by_moments is None else by_moments.squared_errors(train, test)
+            if errors is not None:
+                for step in range(len(values)):
+                    count_fit(index + 1, step)
+                return list(errors)
             fold_options = replace(data.options, class_weight=None, covariance=False, clusters=None)
             fold = None if moments is None else _by_subtraction(moments, rows, train, fold_options)
             fold = fold or PathProblem(MemoryRows(block.take(train), rows.features), fold_options)
@@ -357,7 +367,9 @@ def cross_validate(
 
         # The whole data goes first, so that a fault in it is named by the user's own row number.
         path = PenaltyPath(values, l1_ratio, list(fits(fit_problem, start, 0)))
-        moments = fit_problem.carried.get(Moments)
+        moments, by_moments = fit_problem.carried.get(Moments), None
+        if scorer.name == "squared_error" and MomentFolds.suit(fit_problem):
+            by_moments = MomentFolds(fit_problem, values * l1_ratio, values * (1 - l1_ratio))
         del fit_problem
         scores = np.array([fold_scores(index, *split) for index, split in enumerate(splits)])
     warn_once(trouble, values, converged)

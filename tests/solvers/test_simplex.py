@@ -47,7 +47,9 @@ def test_each_pivot_ends_at_the_lowest_point_of_an_edge(monkeypatch):
     )
     nimsparse.fit(X, y, loss="quantile:0.7", l1=0.01)
     loss, rows = LossByMargins(problems[0]), np.vstack([np.c_[X, np.ones(len(y))], np.eye(7)])
-    vertex = solver._Vertex(loss, np.zeros(7), np.random.default_rng(0))
+    vertex = solver._Vertex(
+        loss, np.zeros(7), loss.block.gram(loss.row_weights, loss.problem.size), np.random.default_rng(0)
+    )
     pivots, w, count = solver._pivots.Pivots(loss.block.view, vertex), np.zeros(7), 0
 
     def objective(w):

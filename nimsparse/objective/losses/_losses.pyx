@@ -1,7 +1,7 @@
 # nimsparse: vectorised
 """The losses' formulas, free of overflow and cancellation. A NaN margin always gives a NaN slope."""
 
-from libc.math cimport exp, fabs
+from libc.math cimport INFINITY, exp, fabs
 
 from nimsparse.native.vector cimport exp_remainder, simd_exp, simd_log, simd_log1p
 from nimsparse.objective.losses._loss cimport LossKernel
@@ -12,7 +12,8 @@ cdef inline double positive_part(double x) noexcept nogil:
 
 
 cdef inline double clipped(double x, double low, double high) noexcept nogil:
-    return low if x < low else high if x > high else x
+    x = high if x > high else x
+    return low if x < low else x
 
 
 cdef class Logistic(LossKernel):
@@ -248,56 +249,70 @@ cdef class Tweedie(LossKernel):
                            + poisson_deviance(down, log_falling, falling) / fall)
 
 
+cdef struct Slopes:
+    double lower, upper, width, softness
+    double mirrors  # 0 or 1
+
+
+cdef inline double within(Slopes ramp, double y, double slope) noexcept nogil:
+    cdef double sign = y if ramp.mirrors != 0 else 1.0
+    return sign * clipped(sign * slope, ramp.lower, ramp.upper)
+
+
+cdef inline double beyond(Slopes ramp, double error) noexcept nogil:
+    return error - clipped(error, -ramp.width, ramp.width)
+
+
+cdef inline double free_slope(double excess, double softness) noexcept nogil:
+    # Every row takes the same branch, which costs less than a division.
+    cdef double slope = excess / softness if softness != 0 else excess * INFINITY
+    return 0.0 if excess == 0 else slope
+
+
+cdef inline double ramp_gap(Slopes ramp, double y, double z, double dual) noexcept nogil:
+    cdef double excess = beyond(ramp, z - y), best = within(ramp, y, free_slope(excess, ramp.softness))
+    return ((best - dual) * (excess - ramp.softness * (best + dual) / 2)
+            + (ramp.width * fabs(dual) - dual * clipped(z - y, -ramp.width, ramp.width)))
+
+
 cdef class Ramp(LossKernel):
     """The largest a e - width |a| - softness a^2 / 2 over slopes a from `lower` to `upper`, where e = z - y.
 
     If it `mirrors`, a label of -1 negates that range.
     """
 
-    cdef double lower, upper, width, softness
-    cdef bint mirrors
+    # Loops work on a copy, which the compiler can keep in registers.
+    cdef Slopes ramp
 
     def __init__(self, double lower, double upper, double width, double softness, bint mirrors):
-        self.lower, self.upper, self.width, self.softness, self.mirrors = lower, upper, width, softness, mirrors
-
-    cdef inline double within(self, double y, double slope) noexcept nogil:
-        cdef double sign = y if self.mirrors else 1.0
-        return sign * clipped(sign * slope, self.lower, self.upper)
-
-    cdef inline double beyond(self, double error) noexcept nogil:
-        return error - clipped(error, -self.width, self.width)
-
-    cdef inline double best_slope(self, double y, double excess) noexcept nogil:
-        return self.within(y, 0.0 if excess == 0 else excess / self.softness)
-
-    cdef inline double gap(self, double y, double z, double dual) noexcept nogil:
-        cdef double excess = self.beyond(z - y), best = self.best_slope(y, excess)
-        return ((best - dual) * (excess - self.softness * (best + dual) / 2)
-                + (self.width * fabs(dual) - dual * clipped(z - y, -self.width, self.width)))
+        self.ramp = Slopes(lower, upper, width, softness, mirrors)
 
     cdef double slope(self, double y, double z) noexcept nogil:
-        return self.best_slope(y, self.beyond(z - y))
+        return within(self.ramp, y, free_slope(beyond(self.ramp, z - y), self.ramp.softness))
 
     cdef double dual_step(self, double y, double z, double dual, double stiffness, double* gap) noexcept nogil:
-        cdef double excess = self.beyond(z - y + stiffness * dual)
-        gap[0] = self.gap(y, z, dual)
-        return self.within(y, 0.0 if excess == 0 else excess / (self.softness + stiffness))
+        cdef double excess = beyond(self.ramp, z - y + stiffness * dual)
+        gap[0] = ramp_gap(self.ramp, y, z, dual)
+        return within(self.ramp, y, free_slope(excess, self.ramp.softness + stiffness))
 
     cdef void derivatives(self, Py_ssize_t n, const double* y, const double* z, double* slopes,
                           double* curvatures, double* loss_value) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double excess, slope, softness = self.softness, bend = 1 / softness if softness else 0.0
-        cdef double free_slope
+        cdef Slopes ramp = self.ramp
+        cdef double error, excess, free, slope, bend = 1 / ramp.softness if ramp.softness else 0.0
         for i in range(n):
-            excess = self.beyond(z[i] - y[i])
-            free_slope = 0.0 if excess == 0 else excess / softness
-            slope = self.within(y[i], free_slope)
-            slopes[i], loss_value[i] = slope, slope * (excess - softness * slope / 2)
-            curvatures[i] = bend if slope == free_slope and fabs(z[i] - y[i]) >= self.width else 0.0
+            error = z[i] - y[i]
+            excess = beyond(ramp, error)
+            free = free_slope(excess, ramp.softness)
+            slope = within(ramp, y[i], free)
+            slopes[i], loss_value[i] = slope, slope * (excess - ramp.softness * slope / 2)
+            curvatures[i] = bend if (slope == free) & (fabs(error) >= ramp.width) else 0.0
 
     cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
                         double* duals, double* gaps) noexcept nogil:
         cdef Py_ssize_t i
+        cdef Slopes ramp = self.ramp
         for i in range(n):
-            duals[i] = self.within(y[i], duals[i])
-            gaps[i] = positive_part(self.gap(y[i], z[i], duals[i]))
+            duals[i] = within(ramp, y[i], duals[i])
+        for i in range(n):
+            gaps[i] = positive_part(ramp_gap(ramp, y[i], z[i], duals[i]))

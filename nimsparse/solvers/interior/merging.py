@@ -50,7 +50,7 @@ class Merging:
         assert problem.loss.ramp is not None
         kinds = 2 * (problem.loss.ramp.signed & (block.y > 0)) + self.above
         kept, self.places = np.flatnonzero(self.apart), np.cumsum(self.apart) - 1
-        groups = [~self.apart & (kinds == kind) for kind in np.unique(kinds[~self.apart])]
+        groups = [group for kind in range(4) if (group := ~self.apart & (kinds == kind)).any()]
         for place, group in enumerate(groups, len(kept)):
             self.places[group] = place
         totals = np.bincount(self.places, weights)

@@ -94,6 +94,13 @@ class Moments:
         # Under l2 the gap is a square, so this adds to its root.
         return float(min(by_l1, 100 * by_l2))
 
+    def measure_each(self, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each row of `points`: the loss, its gradient, and a bound on the rounding of the loss."""
+        gradients = self.gradient + points @ self.hessian
+        losses = self.loss_value + (points * (self.gradient + gradients)).sum(axis=1) / 2
+        reaches = np.abs(points) @ self.roots[:-1] + self.roots[-1]
+        return np.maximum(losses, 0), gradients, self.error * reaches * reaches / 2
+
     def measure(self, w: Floats, penalty: Penalty) -> Measurement:
         """Unlike those of a sum of squared residuals, the terms of this loss cancel."""
         gradient = self.gradient + self.hessian @ w

@@ -29,6 +29,23 @@ PIVOTS_PER_WEIGHT = 40
 JITTER = 1e-9
 # The rounding that the gradient gathers over the pivots, beside the sizes of its terms.
 NOISE = 1e-13
+# A start need only be rough, and must not run far along nearly equal columns.
+START_RCOND, START_ROWS = 1e-8, 1024
+
+
+def _least_squares_start(loss: LossByMargins, gram: Floats) -> Floats:
+    """With the intercept at the residuals' quantile. It spares the longest pivots, and a third of the time."""
+    block, ramp = loss.block, loss.problem.loss.ramp
+    assert ramp is not None
+    scales = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
+    pulls = scales * block.transposed(loss.row_weights * block.y, len(gram))
+    w = scales * np.linalg.lstsq(gram * scales * scales[:, None], pulls, rcond=START_RCOND)[0]
+    if loss.problem.fit_intercept:
+        residuals = np.sort(
+            (block.y - block.product(w))[loss.row_weights > 0][:: 1 + block.n_rows // START_ROWS]
+        )
+        w[-1] += residuals[int((len(residuals) - 1) * ramp.lower / (ramp.lower - ramp.upper))]
+    return w if np.isfinite(w.sum()) else np.zeros(len(w))
 
 
 class _Vertex:
@@ -37,7 +54,7 @@ class _Vertex:
     The rows of the data come first, then one for each weight.
     """
 
-    def __init__(self, loss: LossByMargins, w: Floats, rng: np.random.Generator) -> None:
+    def __init__(self, loss: LossByMargins, w: Floats, gram: Floats, rng: np.random.Generator) -> None:
         problem, block, ramp = loss.problem, loss.block, loss.problem.loss.ramp
         assert ramp is not None
         self.block, self.size, l1 = block, problem.size, problem.penalty.l1
@@ -45,7 +62,7 @@ class _Vertex:
         self.lower = np.append(loss.row_weights * lower, -l1)
         self.spans = np.append(loss.row_weights * (ramp.upper - ramp.lower), 2 * l1)
         self.kinks = np.append(block.y if block.offset is None else block.y - block.offset, np.zeros(len(w)))
-        self.gram = block.gram(loss.row_weights, self.size)
+        self.gram = gram
         # The first vertex holds each weight where it is, by a row that costs nothing to leave.
         self.basis, self.edges = np.arange(block.n_rows, len(self.kinks)), np.eye(self.size)
         """Edge k raises the margin of the row `basis[k]` by 1, and leaves the others' alone."""
@@ -96,7 +113,12 @@ class Simplex(Solver):
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         loss = LossByMargins(problem)
-        vertex = _Vertex(loss, np.where(problem.penalty.l1 > 0, 0.0, context.start), context.rng)
+        gram, start = loss.block.gram(loss.row_weights, problem.size), context.start
+        if not (context.warm or problem.penalty.has_l1 or problem.loss.classifies) and np.isfinite(
+            gram.sum()
+        ):
+            start = _least_squares_start(loss, gram)
+        vertex = _Vertex(loss, np.where(problem.penalty.l1 > 0, 0.0, start), gram, context.rng)
         pivots = _pivots.Pivots(loss.block.view, vertex)
         for _ in range(PIVOTS_PER_WEIGHT * problem.size):
             problem.count_passes()
@@ -108,6 +130,6 @@ class Simplex(Solver):
         check = context.stopping.assess(w, point.measurement(), [dual], thorough=False)
         # Where a path begins, a whole edge is optimal, and its sparser end is wanted.
         if context.warm and np.count_nonzero(context.start) < np.count_nonzero(w):
-            start = context.stopping.check(context.start, thorough=False)
-            check = start if start.converged else check
+            given = context.stopping.check(context.start, thorough=False)
+            check = given if given.converged else check
         yield Step(check.w, 1, check)

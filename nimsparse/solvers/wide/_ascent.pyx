@@ -41,6 +41,9 @@ cdef class Ascent(Job):
     cdef double cost(self, int64_t i) noexcept nogil:
         return ROW_COST + (self.row_length if self.indptr == NULL else sparse_row(&self.entries, self.indptr, i).count)
 
+    def full_cost(self):
+        return self.block.n_entries + ROW_COST * self.rows.shape[0]
+
     cdef int64_t draw(self, int64_t count) noexcept nogil:
         """From 0 to count - 1, by Knuth's linear congruential generator, whose high bits are the good ones."""
         self.random_state = self.random_state * 6364136223846793005ULL + 1442695040888963407ULL
@@ -94,14 +97,14 @@ cdef class Ascent(Job):
             starts[other] = starts[k]
 
     def shuffle_moving(self):
-        """Drop from the order the rows whose last step was 0, and shuffle the rest. Returns their share of the work."""
+        """Drop from the order the rows whose last gain was 0, and shuffle the rest. Returns their share of the work."""
         cdef int64_t k, other
         cdef double gain, cost
         self.keep_above(0, &gain, &cost)
         for k in range(self.count - 1, 0, -1):
             other = self.draw(k + 1)
             self.order[k], self.order[other] = self.order[other], self.order[k]
-        return cost / (self.block.n_entries + ROW_COST * self.rows.shape[0])
+        return cost / self.full_cost()
 
     def select(self, rows):
         """Make these distinct rows the order."""
@@ -122,7 +125,10 @@ cdef class Ascent(Job):
         return sum([self.gaps[thread] for thread in range(n_threads)])
 
     cdef int keep_above(self, double rate, double* gain, double* cost) except -1:
-        """Keep in the order the rows whose last gain exceeded `rate` times their cost, and sum those two."""
+        """Keep in the order the rows whose last gain exceeded `rate` times their cost, and sum those two.
+
+        The others move behind its end.
+        """
         cdef int64_t i, k, kept = 0
         cdef double own_cost
         cdef bint above
@@ -131,22 +137,30 @@ cdef class Ascent(Job):
             i = self.order[k]
             own_cost = self.cost(i)
             above = self.gains[i] > rate * own_cost
+            self.order[k] = self.order[kept]
             self.order[kept] = i
             kept, gain[0], cost[0] = kept + above, gain[0] + above * self.gains[i], cost[0] + above * own_cost
         self.count = kept
         return 0
 
     def revisit(self, double step_scale, double standing_out, double worthwhile, double most):
-        """After a sweep of all the rows, go round those whose gain for their cost was `standing_out` times the mean.
+        """After a sweep, go round the rows whose gain for their cost was `standing_out` times the mean.
 
-        Each stays while it gains `worthwhile` times what the others did. Returns the passes made, up to about `most`.
+        Each stays while it gains `worthwhile` times what the others did, for up to about `most` times the sweep's work.
+        Returns the passes made.
         """
-        cdef double all_gain, all_cost, gain, cost, rate, spent = 0
-        all_gain, all_cost = simd_sum(self.count, &self.gains[0]), self.block.n_entries + ROW_COST * self.count
+        cdef double all_gain = 0, all_cost = 0, gain, cost, rate, spent = 0
+        cdef int64_t k, count = self.count
+        if count == self.rows.shape[0]:
+            all_gain, all_cost = simd_sum(count, &self.gains[0]), self.full_cost()
+        else:
+            for k in range(count):
+                all_gain, all_cost = all_gain + self.gains[self.order[k]], all_cost + self.cost(self.order[k])
         self.keep_above(standing_out * all_gain / all_cost, &gain, &cost)
         rate = worthwhile * (all_gain - gain) / (all_cost - cost)
         while self.count and spent < most * all_cost:
             self.sweep(step_scale, 1)
             spent += cost
             self.keep_above(rate, &gain, &cost)
-        return spent / all_cost if spent else 0.0
+        self.count = count
+        return spent / self.full_cost()

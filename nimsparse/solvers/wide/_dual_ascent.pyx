@@ -110,7 +110,7 @@ cdef class DualAscent(Ascent):
         if self.kinked:
             row.margin, row.slope = z, self.loss.dual_step(self.y[i], z, dual, stiffness, gap)
             change = weight * (dual - row.slope)
-            gap[0], self.gains[i] = weight * gap[0], fabs(change)
+            gap[0] = self.gains[i] = weight * gap[0]
         else:
             if isnan(margin) or not one_step(self.loss, self.y[i], z, stiffness, row):
                 solve_row(self.loss, self.y[i], z, stiffness, not isnan(margin), row)

@@ -257,6 +257,9 @@ class _KinkedRun(_Run):
             moving, rest = self.kernel.shuffle_moving(), gap
             target = stopping.target(self._rough_objective())
             for _ in range(SHRUNK_SWEEPS if gap * optimism > target else 0):
+                self.problem.count_passes(
+                    self.kernel.revisit(KINKED_STEPS, STANDING_OUT, WORTHWHILE, MOST_REVISITED)
+                )
                 rest = self._sweep_order(self.kernel.shuffle_moving())
                 if rest <= max(SHRUNK_GAP * gap, target / optimism / 2):
                     break
