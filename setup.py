@@ -73,6 +73,8 @@ def extensions() -> list[Extension]:
         shared_utility_qualified_name=SHARED_RUNTIME,
         nthreads=WORKERS,
         compiler_directives=DIRECTIVES,
+        # pip's fresh build environment makes every file look out of date, so the cache goes by content.
+        cache="build/cython-cache",
         build_dir="build/debug" if DEBUG else "build/cython",
     )
     variants = [

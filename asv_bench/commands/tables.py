@@ -98,19 +98,21 @@ def under_limit(file: Path, name: str) -> None:
     fit = partial(
         isolated_fits.in_new_process, isolated_fits.from_file, target="ClaimNb", covariance=True, **OPTIONS
     )
-    runs = [fit(file), fit(large, memory_limit=LIMIT)]
+    runs = [fit(file), fit(file, memory_limit=LIMIT), fit(large, memory_limit=LIMIT)]
     rows = [
         [
             f"{run.n_rows:,}",
             limit,
             duration(run.seconds),
-            ratio(run.seconds / runs[0].seconds),
+            ratio(runs[-1].seconds / run.seconds),
             f"{run.peak / 1e6:.0f} MB",
         ]
-        for run, limit in zip(runs, ("none", LIMIT), strict=True)
+        for run, limit in zip(runs, ("none", LIMIT, LIMIT), strict=True)
     ]
     print_table(
-        f"{name}: `fit_file` with standard errors", ("rows", "limit", "time", "over the first", "peak"), rows
+        f"{name}: `fit_file` with standard errors",
+        ("rows", "limit", "time", "the last over it", "peak"),
+        rows,
     )
 
 

@@ -1,4 +1,5 @@
-"""A proven lower bound on the optimum. Everything that decides whether a gap is valid is here or in `gap`.
+"""A proven lower bound on the optimum. Everything that decides whether a gap is valid is here, in `gap`
+or in `quadratic_gaps`.
 
 Callers only choose which dual points to offer, so no fault of theirs can make the bound too high.
 """

@@ -36,9 +36,6 @@ class Multipliers(Solver):
     default_epochs = 200
     needs_curvature = False
 
-    def refusal(self, shape: Shape) -> str | None:
-        return None if shape.in_memory else "it needs the rows in memory"
-
     def memory(self, shape: Shape) -> int:
         assert shape.loss.ramp is not None
         rounded = replace(shape, loss=Rounded(shape.loss.ramp, 1.0))

@@ -67,3 +67,9 @@ def test_pivots_that_run_out_hand_over(monkeypatch):
     monkeypatch.setattr(solver, "PIVOTS_PER_WEIGHT", 1)
     report = nimsparse.fit(*problem("plain", "quantile"), loss="quantile", l2=0).report
     assert report.converged and report.solver == "interior-point"
+
+
+def test_a_wild_target_does_not_move_the_median():
+    X, y = problem("plain", "quantile")
+    tame, wild = (nimsparse.fit(X, np.r_[first, y[1:]], loss="quantile", l2=0) for first in (1e3, 1e12))
+    np.testing.assert_allclose(wild.coef, tame.coef, atol=1e-6)

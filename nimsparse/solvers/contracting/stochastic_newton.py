@@ -48,7 +48,9 @@ class SNewton(ContractingSolver):
         return super().refusal(shape)
 
     def memory(self, shape: Shape) -> int:
-        copied = BYTES_PER_ENTRY * shape.n_entries * min(1.0, PIECE_ROWS / shape.n_rows)
+        copied = (
+            BYTES_PER_ENTRY * shape.n_entries * min(1.0, PIECE_ROWS / shape.n_rows) * (shape.n_outputs > 1)
+        )
         return super().memory(shape) + int(copied) + BYTES_PER_ROW * shape.n_rows
 
     def new_run(self, oracle: Oracle, rng: np.random.Generator) -> ContractingRun:

@@ -15,7 +15,7 @@ from nimsparse.solvers.first_order._catch_up cimport (
     one_step,
     stamp,
 )
-from nimsparse.solvers.first_order._weights cimport ENTRIES_AHEAD, LaggedWeights, Row, prefetch
+from nimsparse.solvers.first_order._weights cimport ENTRIES_AHEAD, LaggedWeights, Row, nears_underflow, prefetch
 
 cdef enum:
     MEMORY = 56  # steps after which a factor of at most 1/2 a step has left nothing of a double
@@ -24,8 +24,6 @@ cdef enum:
 cdef double MIN_SEPARATION = 0.05
 # With step * l2 up to this, they are that far apart.
 MAX_SCALED_DECAY = 0.8
-# The common factor is folded into the weights long before it underflows.
-cdef double SMALLEST_FACTOR = 1e-100
 
 
 cdef double rest_of(double tau1, double tau2, bint sizes_match, double* powers) except -1:
@@ -300,7 +298,7 @@ cdef class ScaledMomentumWeights(LaggedWeights):
         self.intercept_y = self.next_intercept()
         self.factor *= self.decay
         self.travel = self.decay * (self.travel + 1)
-        if self.factor < SMALLEST_FACTOR:
+        if nears_underflow(self.factor):
             for j in range(self.n_columns):
                 self.features[j].base = self.z(j)
             self.factor, self.travel = 1, 0

@@ -34,3 +34,8 @@ cdef class LaggedWeights:
     cdef double margin(self, const Row* row) noexcept nogil
     cdef void push(self, const Row* row, double kick, double change) noexcept nogil
     cdef void tick(self) noexcept nogil
+
+
+cdef inline bint nears_underflow(double factor) noexcept nogil:
+    """The common factor is folded into the weights long before it underflows."""
+    return factor < 1e-100

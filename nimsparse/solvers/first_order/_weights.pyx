@@ -12,9 +12,6 @@ cdef enum:
     CACHE_LINE = 64
     HUGE_PAGE = 2 << 20
 
-# The common factor is folded into the weights long before it underflows.
-cdef double SMALLEST_FACTOR = 1e-100
-
 
 cdef class LaggedWeights:
     """Call `start`, sweep some rows, then `finish`. The intercept is in every row, so it never lags."""
@@ -130,7 +127,7 @@ cdef class ScaledWeights(LaggedWeights):
         self.intercept -= self.intercept_drift
         self.factor *= self.decay
         self.travel = self.decay * (self.travel + 1)
-        if self.factor < SMALLEST_FACTOR:
+        if nears_underflow(self.factor):
             self.fold()
 
 

@@ -25,25 +25,25 @@ else:
 # The interior-point method is as fast at about 40 weights, on 300 to 50,000 generated rows.
 MAX_WEIGHTS = 32
 PIVOTS_PER_WEIGHT = 40
-# Kinks move by up to this fraction of the mean error, so that ties cannot make the pivots cycle.
-JITTER = 1e-9
+# Kinks move by up to this fraction of a typical error, so that ties cannot make the pivots cycle.
+JITTER, WILD = 1e-9, 10.0
 # The rounding that the gradient gathers over the pivots, beside the sizes of its terms.
 NOISE = 1e-13
-# A start need only be rough, and must not run far along nearly equal columns.
-START_RCOND, START_ROWS = 1e-8, 1024
+# A start need only be rough. It must not run far along nearly equal columns, or after the wildest targets.
+START_RCOND, TRIMMED, SAMPLED_ROWS = 1e-8, 0.02, 1024
 
 
 def _least_squares_start(loss: LossByMargins, gram: Floats) -> Floats:
     """With the intercept at the residuals' quantile. It spares the longest pivots, and a third of the time."""
     block, ramp = loss.block, loss.problem.loss.ramp
     assert ramp is not None
+    sampled = np.flatnonzero(loss.row_weights)[:: 1 + np.count_nonzero(loss.row_weights) // SAMPLED_ROWS]
+    targets = np.clip(block.y, *np.quantile(block.y[sampled], [TRIMMED, 1 - TRIMMED], method="nearest"))
     scales = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
-    pulls = scales * block.transposed(loss.row_weights * block.y, len(gram))
+    pulls = scales * block.transposed(loss.row_weights * targets, len(gram))
     w = scales * np.linalg.lstsq(gram * scales * scales[:, None], pulls, rcond=START_RCOND)[0]
     if loss.problem.fit_intercept:
-        residuals = np.sort(
-            (block.y - block.product(w))[loss.row_weights > 0][:: 1 + block.n_rows // START_ROWS]
-        )
+        residuals = np.sort((block.y - block.product(w))[sampled])
         w[-1] += residuals[int((len(residuals) - 1) * ramp.lower / (ramp.lower - ramp.upper))]
     return w if np.isfinite(w.sum()) else np.zeros(len(w))
 
@@ -69,7 +69,13 @@ class _Vertex:
         self.kinks[self.basis] = w
 
         self.errors = self._margins(w) - self.kinks
-        jitter = JITTER * (float(loss.row_weights @ np.abs(self.errors[: block.n_rows])) or 1.0)
+        sizes = np.abs(self.errors[: block.n_rows])
+        mean, median = (
+            float(loss.row_weights @ sizes),
+            float(np.median(sizes[:: 1 + len(sizes) // SAMPLED_ROWS])),
+        )
+        # One wild target inflates the mean, and the median of an almost exact fit is rounding.
+        jitter = JITTER * (min(mean, max(median, JITTER * mean) * WILD) or 1.0)
         self.errors += rng.uniform(-jitter, jitter, len(self.errors))
         self.slopes = self.lower + self.spans * (self.errors > 0)
         # No edge reaches a row of the basis, or one of weight 0.

@@ -252,6 +252,7 @@ class _KinkedRun(_Run):
 
     def _ascend(self) -> Iterator[Step]:
         stopping, target, optimism = self.context.stopping, math.inf, 1.0
+        last_checked = np.zeros(0)
         while math.isfinite(gap := self._sweep()):
             self.epoch += 1
             moving, rest = self.kernel.shuffle_moving(), gap
@@ -269,9 +270,10 @@ class _KinkedRun(_Run):
             point = self.loss.at(w := self.w.flatten())
             check = stopping.assess(w, point.measurement(), [point.dual(self.slopes[0])], thorough=False)
             yield Step(w, self.epoch, check)
-            if not moving:
+            # Rows at rest can start again while the intercept's multiplier still drifts.
+            if not moving and np.array_equal(w, last_checked):
                 return
-            optimism *= 2
+            optimism, last_checked = 2 * optimism, w
 
     def _hand_over(self) -> Iterator[Step]:
         return iter(())
