@@ -137,3 +137,21 @@ def test_a_reference_level_among_thousands():
     with pytest.warns(SeparationWarning, match="and the intercept"):
         nimsparse.fit(groups[:, 1:], y, loss="poisson", l2=0, solver="newton-cg")
     assert nimsparse.fit(groups[:, 1:], y + 1, loss="poisson", l2=0, solver="newton-cg").report.converged
+
+
+@pytest.mark.parametrize(
+    ("name", "targets"),
+    [
+        ("logistic", [-1, 1]),
+        ("binomial", [0, 1]),
+        ("poisson", [0]),
+        ("tweedie:1.1", [0]),
+        ("negative_binomial:3", [0]),
+    ],
+)
+def test_exponential_tails_bound_the_curvature_by_the_slope(name, targets):
+    tailed = nimsparse.loss_named(name)
+    y, z = (1.0 * grid.ravel() for grid in np.meshgrid(targets, np.linspace(-60, 60, 241)))
+    _, slopes, curvatures = tailed.kernel.evaluate(y, z)
+    assert tailed.has_exponential_tails and tailed.is_monotone(y).all()
+    assert (curvatures <= np.abs(slopes) * (1 + 1e-12)).all()

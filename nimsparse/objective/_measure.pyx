@@ -1,4 +1,4 @@
-"""The loss and its gradient over a block of rows, in one pass."""
+"""The loss and its gradient, or its Hessian, over a block of rows, in one pass."""
 
 from libc.math cimport fabs
 
@@ -58,3 +58,22 @@ def measure(block, LossKernel loss, w, double total_weight):
     cdef Measure job = Measure()
     job.take(block, loss, w, total_weight)
     return job.sweep(block.view, len(w), 3 + len(w))
+
+
+cdef class Hessian(LossJob):
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        cdef TileLoss rows
+        cdef Py_ssize_t i
+        self.evaluate(tile, &rows)
+        for i in range(tile.count):
+            rows.curvatures[i] *= rows.row_weights[i]
+        self.add_outer(tile, rows.curvatures, thread)
+
+
+def hessian(block, LossKernel loss, w, double total_weight):
+    """This block's share of the mean loss's Hessian."""
+    cdef Hessian job = Hessian()
+    job.take(block, loss, w, total_weight)
+    job.gram = block.new_gram(len(w))
+    job.sweep(block.view, len(w), 0)
+    return job.gram.total()

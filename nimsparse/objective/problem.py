@@ -13,11 +13,11 @@ from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import PIECE_ROWS, Block, ExtendedBlock
 from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
-from nimsparse.objective._measure import measure
+from nimsparse.objective._measure import hessian, measure
 from nimsparse.objective.gap import Dual
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.penalties.elastic_net import Penalty
-from nimsparse.objective.row_terms import RowTerms, ScalarTerms
+from nimsparse.objective.row_terms import ESCAPING, RowTerms, ScalarTerms
 
 
 @dataclass(slots=True)
@@ -147,8 +147,13 @@ class Problem:
             partial(_over_pieces, methodcaller(method, *arguments), terms, self._piece_rows())
         )
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the compiled passes apply, which know one margin a row, every row and double precision."""
+        return not (self.n_outputs > 1 or self.dropped_by or self.extended)
+
     def measure(self, w: Floats) -> Measurement:
-        if self.n_outputs > 1 or self.dropped_by or self.extended:
+        if not self._is_plain:
             loss_value, gradient, abs_slopes = self.sum_at(w, "measure")
             return Measurement(loss_value, gradient.astype(np.float64, copy=False), abs_slopes)
         self.count_passes()
@@ -157,7 +162,10 @@ class Problem:
 
     def hessian(self, w: Floats, subset: Integers | None = None) -> Floats:
         """Of the mean loss, on all the weights or on a sorted few."""
-        return self.sum_at(w, "hessian", subset)
+        if subset is not None or not self._is_plain:
+            return self.sum_at(w, "hessian", subset)
+        self.count_passes()
+        return self.rows.reduce(partial(_hessian, self.loss, w, self.total_weight))
 
     def hessian_diagonal(self, w: Floats) -> Floats:
         return self.sum_at(w, "hessian_diagonal")
@@ -180,9 +188,20 @@ class Problem:
 
     def without_escaping_rows(self, w: Floats, step: Floats) -> Self | None:
         """The problem less the rows whose loss `step` drives towards 0; None if there are none."""
-        if self.loss.quadratic or not self.sum_at(w, "count_escaping", step):
+        if (
+            self.loss.quadratic
+            or self._is_too_short_to_escape(step)
+            or not self.sum_at(w, "count_escaping", step)
+        ):
             return None
         return replace(self, dropped_by=(*self.dropped_by, step))
+
+    def _is_too_short_to_escape(self, step: Floats) -> bool:
+        """Down an exponential tail a slope changes by no larger a share than its margin moves."""
+        if not (self.loss.has_exponential_tails and self._is_plain):
+            return False
+        self.count_passes()
+        return bool(self.rows.reduce(partial(_longest_move, step), np.maximum) <= ESCAPING)
 
 
 def _terms(
@@ -221,6 +240,15 @@ def _least_weight(block: Block) -> float:
 
 def _measure(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
     return measure(block, loss.kernel, w, total_weight)
+
+
+def _hessian(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
+    # Sums by pieces gather less rounding than one long sum.
+    return total(hessian(piece, loss.kernel, w, total_weight) for piece in block.pieces())
+
+
+def _longest_move(step: Floats, block: Block) -> float:
+    return float(np.max([np.abs(piece.product(step)).max() for piece in block.pieces()]))
 
 
 def weighted_curvatures(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:

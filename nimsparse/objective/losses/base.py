@@ -57,8 +57,10 @@ class Loss:
         If the curvature can vanish beside the slope, the least ratio of the two that keeps Newton steps sane.
     attains_minimum : bool
         False if a row's loss can fall forever, so that unpenalised weights may have no finite optimum.
+    has_exponential_tails : bool
+        Whether the curvature is at most the slope's size in every row that `is_monotone`. It spares some work.
     separated_below : float
-        For such a loss, a value below which a row is classified right.
+        Without a minimum, a value below which a row is classified right.
     is_likelihood : bool
         Whether the inverse Hessian is a covariance. If not, only sandwich errors are given.
     canonical : bool
@@ -89,6 +91,7 @@ class Loss:
     max_curvature: ClassVar[float] = math.inf
     curvature_floor: ClassVar[float] = 0.0
     attains_minimum: ClassVar[bool] = True
+    has_exponential_tails: ClassVar[bool] = False
     separated_below: ClassVar[float] = 0.0
     is_likelihood: ClassVar[bool] = True
     canonical: ClassVar[bool] = True

@@ -24,7 +24,7 @@ def log_gamma(counts: Floats, shift: float) -> Floats:
 
 class Logistic(Loss):
     name, kernel = "logistic", kernels.Logistic()
-    classifies = has_probabilities = True
+    classifies = has_probabilities = has_exponential_tails = True
     max_slope, max_curvature, curvature_floor = 1.0, 0.25, 0.1
     attains_minimum, separated_below = False, math.log(2)
     default_score = "log_loss"
@@ -52,6 +52,7 @@ class Squared(Loss):
 
 class Poisson(LogLinkLoss):
     name, kernel = "poisson", kernels.Poisson()
+    has_exponential_tails = True
 
     def minimum(self, y: Floats) -> Floats:
         return y - y * np.log(np.where(y > 0, y, 1.0))

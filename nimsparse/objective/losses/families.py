@@ -18,6 +18,7 @@ def _x_log_x(x: Floats) -> Floats:
 
 class Binomial(Loss):
     name, kernel = "binomial", kernels.Binomial()
+    has_exponential_tails = True
     max_slope, max_curvature, curvature_floor = 1.0, 0.25, 0.1
     attains_minimum, target_range = False, "proportions from 0 to 1, with the trials as sample weights"
 
@@ -39,6 +40,7 @@ class Binomial(Loss):
 
 class Gamma(LogLinkLoss):
     name, kernel = "gamma", kernels.Gamma()
+    has_exponential_tails = True
     attains_minimum, has_dispersion, canonical, target_range = True, True, False, "targets above 0"
 
     def minimum(self, y: Floats) -> Floats:
@@ -53,6 +55,7 @@ class Tweedie(LogLinkLoss):
     power: float = 1.5
 
     name, has_dispersion, canonical = "tweedie", True, False
+    has_exponential_tails = True
 
     def __post_init__(self) -> None:
         self.require(1 < self.power < 2, "a power between 1 and 2; for those two, use poisson and gamma")
@@ -74,6 +77,7 @@ class NegativeBinomial(LogLinkLoss):
     dispersion: float = 1.0
 
     name, canonical = "negative_binomial", False
+    has_exponential_tails = True
 
     def __post_init__(self) -> None:
         self.require(1e-12 <= self.dispersion <= 1e12, "a dispersion from 1e-12 to 1e12; for 0, use poisson")
