@@ -38,7 +38,7 @@ def look_like_amounts(y: NDArray[Any]) -> bool:
     """Whole numbers, but many and far apart: prices or counts, where classes would be numbered."""
     if np.asarray(y).dtype.kind not in "if":
         return False
-    labels = np.unique(y[:SAMPLED_LABELS])
+    labels = np.unique(y[:SAMPLED_LABELS], return_counts=True)[0]  # without counts it imports numpy.ma
     if len(labels) <= MANY_LABELS or (labels != np.round(labels)).any():
         return False
     return bool(labels[-1] > labels[0] + LABEL_SPACING * len(labels))

@@ -6,9 +6,9 @@ import os
 import sys
 from types import ModuleType
 
-# scipy.sparse copies NumPy's whole namespace and so imports these, which no command uses. Deferring them
+# scipy.sparse copies NumPy's whole namespace and so imports these, which commands seldom use. Deferring them
 # saves a fifth of the start-up time.
-UNUSED_NUMPY_PARTS = ("f2py", "fft", "polynomial", "testing")
+UNUSED_NUMPY_PARTS = ("f2py", "fft", "ma", "polynomial", "testing")
 # OpenBLAS's idle threads spin for 2^N clock ticks, from the moment it is loaded, on the cores that the reader
 # wants. By default that is tens of milliseconds; this is tens of microseconds.
 BLAS_SPIN_EXPONENT = "16"

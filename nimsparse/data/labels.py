@@ -25,7 +25,7 @@ def as_labels(y: Any, first_row: int = 0) -> AnyArray:
     labels = np.asanyarray(y)
     kind = labels.dtype.kind
     if labels.ndim and labels.size == len(labels) and kind not in "biufc":
-        if np.ma.is_masked(y) or (kind in "mM" and np.isnat(labels).any()):
+        if (hasattr(y, "mask") and np.ma.is_masked(y)) or (kind in "mM" and np.isnat(labels).any()):
             require_present(labels.ravel(), "y", first_row)
         elif kind in "OT" or (kind in "SU" and not isinstance(y, np.ndarray)):
             require_present(np.asarray(y, object).ravel(), "y", first_row)

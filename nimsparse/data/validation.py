@@ -22,7 +22,7 @@ def as_floats(values: Any, name: str) -> AnyArray:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
-        if array is not values and np.ma.is_masked(values):
+        if hasattr(values, "mask") and np.ma.is_masked(values):
             raise ValueError("some of its values are masked")
         return array if array.dtype in NATIVE_FLOATS and array.flags.aligned else array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:

@@ -6,14 +6,11 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.groups import GroupPenalty
 from nimsparse.objective.penalties.smooth_ball import SmoothBall
 from nimsparse.subproblem.active_set import ActiveSet
-from nimsparse.subproblem.ball import BallSolver
 from nimsparse.subproblem.base import InnerSolver
 from nimsparse.subproblem.cg import CG
 from nimsparse.subproblem.cholesky import Cholesky
 from nimsparse.subproblem.fgm import FGM
-from nimsparse.subproblem.group_newton import GroupNewton
 from nimsparse.subproblem.proximal_newton import ProximalNewton
-from nimsparse.subproblem.smooth_ball import SmoothBallSolver
 
 _SOLVERS: dict[str, type[InnerSolver]] = {"cholesky": Cholesky, "cg": CG, "fgm": FGM, "active-set": ActiveSet}
 INNER_NAMES = ("auto", *_SOLVERS)
@@ -31,13 +28,20 @@ def inner_refusal(name: str, penalty: Penalty) -> str | None:
 
 
 def inner_solver(penalty: Penalty, name: str = "auto") -> InnerSolver:
+    """The rarer ones are imported late, to keep the start of other fits short."""
     if isinstance(penalty, GroupPenalty):
+        from nimsparse.subproblem.group_newton import GroupNewton
+
         return GroupNewton(penalty)
     if isinstance(penalty, SmoothBall) and name == "auto":
+        from nimsparse.subproblem.smooth_ball import SmoothBallSolver
+
         return SmoothBallSolver(penalty)
     if not penalty.compiled:
         return ProximalNewton(penalty)
     if name == "auto" and isinstance(penalty, Ball):
+        from nimsparse.subproblem.ball import BallSolver
+
         return BallSolver(penalty)
     if name == "auto":
         name = "cholesky" if penalty.smooth else "active-set"

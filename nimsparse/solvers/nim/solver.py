@@ -12,7 +12,6 @@ from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.nim.guarded import DEFAULT_LAG, GuardedRun
 from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
-from nimsparse.solvers.nim.moments import steps_from_moments
 from nimsparse.solvers.nim.published import PlainRun, Schedule
 from nimsparse.solvers.nim.small import is_small, small_steps
 from nimsparse.solvers.nim.softmax_models import SoftmaxModels
@@ -22,6 +21,8 @@ from nimsparse.subproblem.choice import INNER_NAMES, inner_refusal
 MAX_BATCHES, SOLVE_SHARE = 8, 0.3
 # Revisiting more than this times sqrt(rows * weights) no longer improves the first epoch.
 WARMUP_ROWS = 20
+# Its extra factorisations are repaid only if a visit to all rows costs this many (gamma claims, half of w8a).
+WARMUP_SOLVES = 2
 # Below this, float32 saves less than the passes that its rounding may add.
 SINGLE_FROM_CYCLES = 5e7
 
@@ -29,7 +30,8 @@ SINGLE_FROM_CYCLES = 5e7
 def _warmup(shape: Shape) -> tuple[int, int] | None:
     """The shortest and longest leading parts that the first epoch revisits, if that pays."""
     top = int(min(shape.n_rows / 4, WARMUP_ROWS * math.sqrt(shape.n_rows * shape.size)))
-    cheap_rows = shape.gradient_cycles + shape.hessian_cycles() < shape.solve_cycles
+    solves = WARMUP_SOLVES if shape.penalty.smooth else 1
+    cheap_rows = shape.gradient_cycles + shape.hessian_cycles() < solves * shape.solve_cycles
     # A quadratic loss is its own model, so one solve is all it needs.
     return None if shape.loss.quadratic or top < shape.n_columns or cheap_rows else (shape.n_columns, top)
 
@@ -173,6 +175,8 @@ class NIM(Newton):
         if self == DEFAULTS and problem.n_outputs == 1 and penalty.separable and penalty.holds_every_column:
             shape = Shape.of(problem)
             if problem.loss.quadratic and (context.along_path or not _sums_in_float32(shape)):
+                from nimsparse.solvers.nim.moments import steps_from_moments  # late, to keep the start short
+
                 shortcut = steps_from_moments
             elif is_small(shape):
                 shortcut = small_steps
