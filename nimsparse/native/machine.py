@@ -14,7 +14,6 @@ from nimsparse.native.blas import single_threaded_blas as single_threaded_blas
 from nimsparse.native.blas import user_thread_counts
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
-HEAP_ARRAY_BYTES = 16 << 20
 OWN_CGROUPS = Path("/proc/self/cgroup")
 MEMORY_INFO = Path("/proc/meminfo")
 MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
@@ -23,6 +22,8 @@ FILE_CACHES = ("inactive_file", "active_file")
 SMALL_BYTES = 32 << 20
 # Nor are those below this fraction of what was free within these seconds: reading takes as long as a small fit.
 AMPLE, RECENT_SECONDS = 0.1, 2.0
+# Arrays up to this size reuse the heap's pages.
+HEAP_ARRAY_BYTES = 16 << 20
 
 
 def _words(path: str | Path, separator: str | None = None) -> list[str]:

@@ -31,7 +31,7 @@ def _path(moments: Moments, held: Floats, l1: Floats, l2: Floats) -> Floats | No
             return None
         path[step] = w
     if not held[-1]:
-        path[:, -1] -= (moments.gradient[-1] + path @ hessian[-1]) / hessian[-1, -1]
+        moments.balance_intercept(path)
     return path
 
 

@@ -146,7 +146,8 @@ def automatic(shape: Shape) -> Choice:
     if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
         return _rescued(shape, narrow, rescuer)
     reason = f"a dense Hessian of {weights} would be slow, and {merit}"
-    if rescuer and rescuer[1] <= passes:
+    # With few rows NIM's Hessian is singular, and one of its solves under l1 can outlast the whole rescue.
+    if rescuer and (rescuer[1] <= passes or (shape.penalty.has_l1 and works_among_rows(shape))):
         return _rescued(shape, Choice(solver, reason), rescuer)
     return _rescued(shape, Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
 

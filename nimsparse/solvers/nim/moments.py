@@ -94,21 +94,26 @@ class Moments:
         # Under l2 the gap is a square, so this adds to its root.
         return float(min(by_l1, 100 * by_l2))
 
+    def _reaches(self, points: Floats) -> Floats:
+        """The root mean square of the residuals, if none of their terms cancelled."""
+        return np.abs(points) @ self.roots[:-1] + self.roots[-1]
+
     def measure_each(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """For each row of `points`: the loss, its gradient, and a bound on the rounding of the loss."""
+        """For one point, or for each row of `points`: the loss, its gradient, and a bound on the rounding of the loss."""
         gradients = self.gradient + points @ self.hessian
-        losses = self.loss_value + (points * (self.gradient + gradients)).sum(axis=1) / 2
-        reaches = np.abs(points) @ self.roots[:-1] + self.roots[-1]
-        return np.maximum(losses, 0), gradients, self.error * reaches * reaches / 2
+        losses = self.loss_value + (points * (self.gradient + gradients)).sum(axis=-1) / 2
+        return np.maximum(losses, 0), gradients, self.error / 2 * self._reaches(points) ** 2
+
+    def balance_intercept(self, points: Floats) -> None:
+        """Undo the damping's pull on the intercept, which a dual point must balance exactly."""
+        points[..., -1] -= (self.gradient[-1] + points @ self.hessian[-1]) / self.hessian[-1, -1]
 
     def measure(self, w: Floats, penalty: Penalty) -> Measurement:
         """Unlike those of a sum of squared residuals, the terms of this loss cancel."""
-        gradient = self.gradient + self.hessian @ w
-        loss_value = max(self.loss_value + float(w @ (self.gradient + gradient)) / 2, 0.0)
-        reach = float(self.roots[:-1] @ np.abs(w) + self.roots[-1])
-        rounding = self.error * reach * reach / 2
+        loss, gradient, bound = self.measure_each(w)
+        loss_value, rounding = float(loss), float(bound)
         if not self.definite:
-            rounding += self._hidden_gain(penalty, loss_value + penalty.value(w), reach)
+            rounding += self._hidden_gain(penalty, loss_value + penalty.value(w), float(self._reaches(w)))
         sizes = np.array([math.sqrt(2 * loss_value)])
         return Measurement(loss_value, gradient, sizes, self.hessian[-1:, -1:], rounding)
 
@@ -148,8 +153,7 @@ def steps_from_moments(problem: Problem, context: Context) -> Iterator[Step]:
         ):
             return
         if problem.fit_intercept:
-            # Undo the damping's pull on the intercept, which a dual point must balance exactly.
-            w[-1] -= (moments.gradient[-1] + moments.hessian[-1] @ w) / moments.hessian[-1, -1]
+            moments.balance_intercept(w)
         measurement = moments.measure(w, problem.penalty)
         target = stopping.target(measurement.loss_value + problem.penalty.value(w))
         if not measurement.rounding <= TRUSTED * target:

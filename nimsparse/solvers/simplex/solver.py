@@ -26,7 +26,9 @@ else:
 MAX_WEIGHTS = 32
 PIVOTS_PER_WEIGHT = 40
 # Kinks move by up to this fraction of a typical error, so that ties cannot make the pivots cycle.
-JITTER, WILD = 1e-9, 10.0
+JITTER = 1e-9
+# A mean error above this multiple of the median comes from wild targets, and is not typical.
+WILD = 10.0
 # The rounding that the gradient gathers over the pivots, beside the sizes of its terms.
 NOISE = 1e-13
 # A start need only be rough. It must not run far along nearly equal columns, or after the wildest targets.
@@ -34,7 +36,10 @@ START_RCOND, TRIMMED, SAMPLED_ROWS = 1e-8, 0.02, 1024
 
 
 def _least_squares_start(loss: LossByMargins, gram: Floats) -> Floats:
-    """With the intercept at the residuals' quantile. It spares the longest pivots, and a third of the time."""
+    """With the intercept at the residuals' quantile. It spares the longest pivots, and a third of the time.
+
+    Offsets are already in the targets, where `remove_level` has moved them.
+    """
     block, ramp = loss.block, loss.problem.loss.ramp
     assert ramp is not None
     sampled = np.flatnonzero(loss.row_weights)[:: 1 + np.count_nonzero(loss.row_weights) // SAMPLED_ROWS]

@@ -27,6 +27,8 @@ MAX_WORK = 200
 # sparse and a dense Gram matrix, and reaching an entry's row; an operation of the factorisation; Python's share.
 DENSE_ENTRY, SPARSE_PAIR, DENSE_PAIR, ROW_ACCESS = 1 / 4, 1, 1 / 40, 5
 FACTOR_OPERATION, SWEEP_OVERHEAD = 1 / 40, 30_000
+# For the hand-over, in cycles on word counts: an operation of the active set, and a sweep's visit to a weight.
+OPERATION_CYCLES, VISIT_CYCLES = 2, 300
 # A Gram matrix is worth at least the first count of sweeps, or the second if it will last: along a path, or under
 # the squared loss. Beyond that it is worth this many times the last swept model's.
 SWEEPS_SPARED, LASTING_SWEEPS_SPARED, EXACT_BONUS = 8, 100, 2
@@ -171,7 +173,7 @@ class SubsetNewton:
             moving = moving[np.argpartition(-pulls, size)[:size]]
         w_newton = self.gram.minimise(subset, subset[moving], penalty, w, gradient, self.squares)
         self.spent += SWEEPS_A_STEP * sweep + DENSE_ENTRY * self.gram.operations
-        self.problem.counter.other_cycles += self.gram.operations
+        self.problem.counter.other_cycles += OPERATION_CYCLES * self.gram.operations
         return w_newton, quadratic
 
     def _still_serves(self, point: MarginLoss, price: float) -> bool:
@@ -199,7 +201,8 @@ class SubsetNewton:
         )
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
-        self.problem.counter.other_cycles += ENTRY_CYCLES * model.work * (sweep + 4 * point.slopes.size)
+        cycles = ENTRY_CYCLES * (sweep + 4 * point.slopes.size) + VISIT_CYCLES * len(places)
+        self.problem.counter.other_cycles += model.work * cycles
         self.unsettled_work = 0 if settled else self.unsettled_work + model.work
         self.last_work = max(EXACT_BONUS * model.work, self.unsettled_work, SWEEPS_SPARED)
         w_newton[places] = model.w
