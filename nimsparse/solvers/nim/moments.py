@@ -99,7 +99,7 @@ class Moments:
         return np.abs(points) @ self.roots[:-1] + self.roots[-1]
 
     def measure_each(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """For one point, or for each row of `points`: the loss, its gradient, and a bound on the rounding of the loss."""
+        """At one point, or each row of `points`: the loss, its gradient, and a bound on the loss's rounding."""
         gradients = self.gradient + points @ self.hessian
         losses = self.loss_value + (points * (self.gradient + gradients)).sum(axis=-1) / 2
         return np.maximum(losses, 0), gradients, self.error / 2 * self._reaches(points) ** 2
