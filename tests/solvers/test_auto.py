@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import nimsparse
+from asv_bench.data.random_problems import random_problem
 from nimsparse.errors import MemoryLimitError
 from nimsparse.fitting.arrays import fit_rows, memory_rows, plan
 from nimsparse.fitting.fit_problem import FitProblem
@@ -115,6 +116,14 @@ def test_a_set_too_large_for_a_hessian_goes_on_without_one(monkeypatch):
     model = fit_remote(X, y, l1=4e-4)[0]
     assert "working-set proved slow, so newton-cg took over" in model.report.reason
     assert_optimal(model, nimsparse.fit(X, y, l1=4e-4).report.objective)
+
+
+def test_a_slow_working_set_on_few_rows_skips_nim():
+    _, X, y, options = random_problem(446)
+    assert X.shape[0] < X.shape[1]
+    report = nimsparse.fit(X, y, **options).report
+    assert (report.solver, report.converged) == ("interior-point", True)
+    assert "hand-overs to nim" not in report.counts
 
 
 def test_a_slow_first_choice_hands_over():
