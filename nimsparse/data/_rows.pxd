@@ -26,6 +26,7 @@ cdef struct Outer:
     int capacity
     int64_t stride
     char* side  # where packed rows are summed
+    void* marks  # room for two words a column
     bint side_used
     bint matrix_used
 

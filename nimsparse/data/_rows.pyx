@@ -82,7 +82,9 @@ cdef class Gram:
             thread.single, thread.capacity = self.single, PACKED_ROWS if n_columns > SMALL_WIDTH else PACKED_ROWS // 2
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
             thread.pack_from = 3 + n_columns // (6 if self.single else 4)
-            thread.packed[0] = aligned_zeros(self.buffers, (2 * thread.capacity + thread.stride) * thread.stride * item)
+            size_in_bytes = (2 * thread.capacity + thread.stride) * thread.stride * item
+            thread.marks = aligned_zeros(self.buffers, 16 * thread.stride + size_in_bytes)
+            thread.packed[0] = <char*>thread.marks + 16 * thread.stride
             thread.packed[1] = thread.packed[0] + thread.capacity * thread.stride * item
             thread.side = thread.packed[1] + thread.capacity * thread.stride * item
 

@@ -18,15 +18,17 @@ cdef extern from "dense.h" nogil:
     void dense_scatter(const double* x, int64_t stride, int64_t n, int64_t d, const double* factors, double* out)
 
 cdef extern from "syrk.h" nogil:
-    enum: PANEL_BYTES
+    enum: PANEL_BYTES, MOST_ROWS
     double* doubles_entry(double* row, int64_t capacity, int64_t column)
     float* floats_entry(float* row, int64_t capacity, int64_t column)
     void doubles_clear(double* row, int64_t capacity, int64_t d)
     void floats_clear(float* row, int64_t capacity, int64_t d)
     void doubles_pack(double* row, int64_t capacity, int64_t d, const double* x, double factor)
     void floats_pack(float* row, int64_t capacity, int64_t d, const double* x, double factor)
-    void doubles_syrk(double* x, int64_t capacity, int64_t n, int64_t d, double sign, double* out, int64_t stride)
-    void floats_syrk(float* x, int64_t capacity, int64_t n, int64_t d, float sign, float* out, int64_t stride)
+    void doubles_syrk(double* x, int64_t capacity, int64_t n, int64_t d, double sign, double* out, int64_t stride,
+                      void* marks)
+    void floats_syrk(float* x, int64_t capacity, int64_t n, int64_t d, float sign, float* out, int64_t stride,
+                     void* marks)
     void doubles_drain(double* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
     void floats_drain(float* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
 
@@ -58,16 +60,16 @@ cdef void multiply_packed(Outer* outer, int side) noexcept nogil:
         return
     if outer.single:
         floats_syrk(<float*>outer.packed[side], outer.capacity, n, outer.n_columns, sign, <float*>outer.side,
-                    outer.stride)
+                    outer.stride, outer.marks)
     else:
         doubles_syrk(<double*>outer.packed[side], outer.capacity, n, outer.n_columns, sign, <double*>outer.side,
-                     outer.stride)
+                     outer.stride, outer.marks)
     outer.side_used, outer.filled[side] = True, 0
 
 
 cdef inline char* next_packed_row(Outer* outer, double factor) noexcept nogil:
     cdef int side = factor < 0
-    if outer.filled[side] == outer.capacity:
+    if outer.filled[side] == min(outer.capacity, <int>MOST_ROWS):
         multiply_packed(outer, side)
     outer.filled[side] += 1
     return outer.packed[side] + (outer.filled[side] - 1) * <int64_t>PANEL_BYTES

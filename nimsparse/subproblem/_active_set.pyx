@@ -13,7 +13,7 @@ from libc.string cimport memcpy, memset
 
 from nimsparse.native._pool cimport Job
 from nimsparse.native.vector cimport simd_axpy, simd_dot
-from nimsparse.subproblem._cholesky cimport factorise_in_place, solve_transposed, solve_upper
+from nimsparse.subproblem._cholesky cimport extend_in_place, solve_transposed, solve_upper
 
 # A pull this small beside the terms that cancel in it is rounding.
 cdef double ROUNDING = 1e-14
@@ -22,6 +22,8 @@ cdef int MAX_SWEEPS = 30, WEIGHTS_PER_CHANGE = 200
 # A new factor costs about as much as one update for every this many weights on the face.
 cdef int WEIGHTS_PER_UPDATE = 8
 cdef int MAX_FLIPS = 4
+# From this many on, weights join by one matrix solve, which reads the factor once.
+cdef int JOIN_TOGETHER = 4
 
 
 cdef struct Ranked:
@@ -52,7 +54,7 @@ cdef class ActiveSet(Job):
     cdef double* spare
     cdef double* before
     cdef double* noise
-    cdef double* on_the_way  # the gradient on the face, between two updates of the whole
+    cdef double* half_step  # the factor times the Newton step, which is updated along with the factor
     cdef unsigned char* on_face
     cdef unsigned char* flips
     cdef int order, n_left
@@ -69,7 +71,7 @@ cdef class ActiveSet(Job):
         self.low, self.high, self.slopes, self.step = &room[0, 0], &room[1, 0], &room[2, 0], &room[3, 0]
         self.spare, self.before, self.noise = &room[4, 0], &room[5, 0], &room[6, 0]
         self.on_face, self.members = <unsigned char*>&room[7, 0], <Py_ssize_t*>&room[8, 0]
-        self.on_the_way, self.flips, self.ranked = &room[9, 0], <unsigned char*>&room[10, 0], <Ranked*>&room[11, 0]
+        self.half_step, self.flips, self.ranked = &room[9, 0], <unsigned char*>&room[10, 0], <Ranked*>&room[11, 0]
 
     cdef inline void move(self, Py_ssize_t j, double to) noexcept nogil:
         cdef double change = to - self.w[j]
@@ -113,31 +115,61 @@ cdef class ActiveSet(Job):
         elif self.l1[j] > 0:
             self.high[position] = min(self.upper[j], 0.0)
 
-    cdef int build_face(self) except -1 nogil:
-        cdef int a, b
+    cdef int join_moving(self) except -1 nogil:
+        """Add to the face every weight that does not rest."""
+        cdef int a, b, first, count = 0
         cdef Py_ssize_t j
         cdef const double* row
-        self.order = self.n_left = 0
-        memset(self.on_face, 0, self.capacity)
         for j in range(self.size):
-            if not self.rests(j, self.w[j]):
-                self.ranked[self.order].size = fabs(self.w[j] * self.w[j] * self.hessian[j, j])
-                self.ranked[self.order].weight = j
-                self.order += 1
+            if not (self.on_face[j] or self.rests(j, self.w[j])):
+                self.ranked[count].size, self.ranked[count].weight = self.w[j] * self.w[j] * self.hessian[j, j], j
+                count += 1
         # Small weights are the likeliest to leave, and leaving costs least from the last positions.
-        qsort(self.ranked, self.order, sizeof(Ranked), larger_first)
+        qsort(self.ranked, count, sizeof(Ranked), larger_first)
+        if count and (self.order + count > self.capacity or self.n_left * WEIGHTS_PER_UPDATE > self.order):
+            self.close_ranks()
+        first = self.order
+        for a in range(count):
+            self.seat(first + a, self.ranked[a].weight, self.w[self.ranked[a].weight])
+        if count < JOIN_TOGETHER:
+            for a in range(count):
+                self.extend_by_one()
+            return 0
+        self.order += count
         for a in range(self.order):
-            self.seat(a, self.ranked[a].weight, self.w[self.ranked[a].weight])
-        for a in range(self.order):
-            row = &self.hessian[self.members[a], 0]
-            for b in range(a, self.order):
+            j = self.members[a]
+            if j < 0:
+                memset(&self.factor[a, first], 0, count * sizeof(double))
+                continue
+            row = &self.hessian[j, 0]
+            for b in range(max(a, first), self.order):
                 self.factor[a, b] = row[self.members[b]]
-            self.factor[a, a] += self.diagonal[self.members[a]]
-        self.operations += <double>self.order * self.order * self.order / 60
-        self.definite = factorise_in_place(&self.factor[0, 0], self.order, self.capacity)
+            if a >= first:
+                self.factor[a, a] += self.diagonal[j]
+        self.operations += (self.order ** 3.0 - first ** 3.0) / 60 + first * first / 2.0
+        self.definite &= extend_in_place(&self.factor[0, 0], first, count, self.capacity)
         return 0
 
-    cdef bint update_face(self) noexcept nogil:
+    cdef void extend_by_one(self) noexcept nogil:
+        cdef Py_ssize_t a, j = self.members[self.order]
+        cdef double pivot
+        for a in range(self.order):
+            self.spare[a] = self.hessian[j, self.members[a]] if self.members[a] >= 0 else 0
+        solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.spare[0])
+        pivot = self.hessian[j, j] + self.diagonal[j] - simd_dot(self.order, &self.spare[0], &self.spare[0])
+        self.definite &= pivot > 0
+        self.operations += 0.5 * self.order * self.order
+        for a in range(self.order):
+            self.factor[a, self.order] = self.spare[a]
+        self.factor[self.order, self.order] = sqrt(pivot)
+        self.order += 1
+
+    cdef int build_face(self) except -1 nogil:
+        self.order, self.n_left, self.definite = 0, 0, True
+        memset(self.on_face, 0, self.capacity)
+        return self.join_moving()
+
+    cdef int update_face(self) except -1 nogil:
         """Bring the last solve's face to that of `w`, unless a new factor would be cheaper."""
         cdef int a, changes = 0
         cdef Py_ssize_t j
@@ -151,9 +183,7 @@ cdef class ActiveSet(Job):
                 self.leave(a)
             elif j >= 0:
                 self.seat(a, j, self.w[j])
-        for j in range(self.size):
-            if not (self.on_face[j] or self.rests(j, self.w[j])):
-                self.join(j, self.w[j])
+        self.join_moving()
         return self.definite
 
     cdef void leave(self, int position) noexcept nogil:
@@ -161,12 +191,12 @@ cdef class ActiveSet(Job):
         cdef int a, b, order = self.order
         cdef double* spare = &self.spare[0]
         cdef double* row = &self.factor[position, 0]
-        cdef double length, cosine, sine, entry
+        cdef double length, cosine, sine, entry, loose = self.half_step[position]
         self.on_face[self.members[position]], self.members[position] = False, -1
         self.n_left += 1
         memcpy(spare + position, row + position, (order - position) * sizeof(double))
         memset(row + position, 0, (order - position) * sizeof(double))
-        row[position] = 1
+        row[position], self.half_step[position] = 1, 0
         for a in range(position):
             self.factor[a, position] = 0
         for a in range(position + 1, order):
@@ -178,6 +208,9 @@ cdef class ActiveSet(Job):
                     entry = row[b]
                     row[b] = cosine * entry + sine * spare[b]
                     spare[b] = cosine * spare[b] - sine * entry
+                entry = self.half_step[a]
+                self.half_step[a], loose = cosine * entry + sine * loose, cosine * loose - sine * entry
+                self.operations += order - a
 
     cdef void close_ranks(self) noexcept nogil:
         """Drop the positions of the weights that left."""
@@ -197,23 +230,6 @@ cdef class ActiveSet(Job):
                 self.low[kept], self.high[kept] = self.low[a], self.high[a]
                 kept += 1
         self.order, self.n_left = kept, 0
-
-    cdef void join(self, Py_ssize_t j, double side) noexcept nogil:
-        cdef int a
-        cdef double pivot
-        if self.order == self.capacity or self.n_left * WEIGHTS_PER_UPDATE > self.order:
-            self.close_ranks()
-        for a in range(self.order):
-            self.spare[a] = self.hessian[j, self.members[a]] if self.members[a] >= 0 else 0
-        solve_transposed(&self.factor[0, 0], self.order, self.capacity, &self.spare[0])
-        pivot = self.hessian[j, j] + self.diagonal[j] - simd_dot(self.order, &self.spare[0], &self.spare[0])
-        self.definite &= pivot > 0
-        self.operations += 0.5 * self.order * self.order
-        for a in range(self.order):
-            self.factor[a, self.order] = self.spare[a]
-        self.factor[self.order, self.order] = sqrt(pivot)
-        self.seat(self.order, j, side)
-        self.order += 1
 
     cdef double search(self, double curvature, int* blocker) noexcept nogil:
         """The best length along `step`, and the position that then rests, or -1. Signs flip on the way."""
@@ -250,29 +266,42 @@ cdef class ActiveSet(Job):
                 reach, blocker[0] = 1 - rise / curvature, -1
         return reach
 
-    cdef void minimise_on_face(self, int thread) noexcept nogil:
+    cdef void push(self, double* change) noexcept nogil:
+        """Add to the right side of the Newton equations. Leading zeros cost nothing."""
+        cdef int first = 0, count
+        while first < self.order and change[first] == 0:
+            first += 1
+        count = self.order - first
+        if count:
+            solve_transposed(&self.factor[first, first], count, self.capacity, change + first)
+            simd_axpy(count, 1, change + first, self.half_step + first)
+            self.operations += 0.5 * count * count
+
+    cdef void minimise_on_face(self) noexcept nogil:
         """Newton steps to the face's minimum. A weight that stops at zero or at a bound on the way leaves."""
         cdef int a, blocker
         cdef Py_ssize_t j
-        cdef double reach = 0, curvature, to
+        cdef double reach = 0, to
         memcpy(self.before, &self.w[0], self.size * sizeof(double))
-        memcpy(self.on_the_way, &self.gradient[0], self.size * sizeof(double))
         memset(self.flips, 0, self.size)
-        while reach < 1 and self.operations < self.limit and not self.should_stop(thread):
+        for a in range(self.order):
+            j = self.members[a]
+            self.half_step[a], self.spare[a] = 0, -(self.gradient[j] + self.slopes[a]) if j >= 0 else 0
+        self.push(self.spare)
+        while reach < 1 and self.operations < self.limit and not self.should_stop(0):
             self.iterations += 1
-            self.operations += 1.5 * self.order * self.order
-            for a in range(self.order):
-                j = self.members[a]
-                self.step[a] = self.spare[a] = -(self.on_the_way[j] + self.slopes[a]) if j >= 0 else 0
-            solve_transposed(&self.factor[0, 0], self.order, self.capacity, self.step)
-            curvature = simd_dot(self.order, self.step, self.step)
+            self.operations += 0.5 * self.order * self.order
+            memcpy(self.step, self.half_step, self.order * sizeof(double))
+            memcpy(self.spare, self.slopes, self.order * sizeof(double))
             solve_upper(&self.factor[0, 0], self.order, self.capacity, self.step)
-            reach = self.search(curvature, &blocker)
+            reach = self.search(simd_dot(self.order, self.half_step, self.half_step), &blocker)
             for a in range(self.order):
                 j = self.members[a]
+                self.half_step[a] *= 1 - reach
+                self.spare[a] -= self.slopes[a]
                 if j >= 0:
                     self.w[j] = min(max(self.w[j] + reach * self.step[a], self.low[a]), self.high[a])
-                    self.on_the_way[j] += reach * self.spare[a]
+            self.push(self.spare)
             if blocker >= 0:
                 self.w[self.members[blocker]] = self.high[blocker] if self.step[blocker] > 0 else self.low[blocker]
                 self.leave(blocker)
@@ -287,23 +316,15 @@ cdef class ActiveSet(Job):
         cdef Py_ssize_t j
         cdef double to
         for j in range(self.size):
-            if not self.on_face[j] and self.definite:
+            if not self.on_face[j]:
                 to = self.coordinate_minimum(j)
                 if fabs(to - self.w[j]) * (self.hessian[j, j] + self.diagonal[j]) > self.noise[j]:
                     self.move(j, to)
                     admitted += 1
-                    if not self.rests(j, to):
-                        self.join(j, to)
         return admitted
 
     cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int rounds = 0
-        # Every round lowers the objective, so no face repeats; the cap only guards against rounding.
-        while self.definite and rounds < 50 + self.size and not self.should_stop(thread):
-            self.minimise_on_face(thread)
-            if self.operations >= self.limit or self.admit() == 0:
-                return
-            rounds += 1
+        self.minimise_on_face()
 
     def minimise(self, hessian, diagonal, gradient, w, l1, lower, upper, double accuracy, bint same_matrix):
         """The objective has Hessian `hessian` + diag(`diagonal`) and `gradient` at `w`; those two are overwritten.
@@ -333,5 +354,13 @@ cdef class ActiveSet(Job):
                     self.build_face()
         if accuracy > 0:
             return True
-        self.run(1)
+        # Every round lowers the objective, so no face repeats; the cap only guards against rounding.
+        for _ in range(50 + self.size):
+            if not self.definite:
+                break
+            self.run(1)
+            with nogil:
+                if self.operations >= self.limit or self.admit() == 0:
+                    break
+                self.join_moving()
         return self.definite

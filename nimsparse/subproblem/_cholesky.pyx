@@ -63,6 +63,16 @@ cdef int factorise_in_place(double* matrix, int order, int stride) except -1 nog
     return info == 0
 
 
+cdef int extend_in_place(double* matrix, int order, int count, int stride) except -1 nogil:
+    """The same for `count` more rows and columns, beside a factor of this order."""
+    cdef double one = 1, minus_one = -1
+    cdef double* corner = matrix + <Py_ssize_t>order * (stride + 1)
+    if order > 0:
+        dtrsm("R", "L", "T", "N", &count, &order, &one, matrix, &stride, matrix + order, &stride)
+        dsyrk("L", "N", &count, &order, &minus_one, matrix + order, &stride, &one, corner, &stride)
+    return factorise_in_place(corner, count, stride)
+
+
 cdef void solve_transposed(const double* factor, int order, int stride, double* x) noexcept nogil:
     cdef int step = 1
     if order > 0:

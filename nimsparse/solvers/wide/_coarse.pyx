@@ -17,12 +17,14 @@ cdef extern from * nogil:
     static inline float as_float(uint32_t bits) { float x; memcpy(&x, &bits, 4); return x; }
     static inline uint32_t top_half(float x) { uint32_t b; memcpy(&b, &x, 4); return (b + 0x8000u) & 0xffff0000u; }
     """
+    void __builtin_prefetch(const void* address, int write, int locality)
     float as_float(uint32_t bits)
     uint32_t top_half(float x)
 
 cdef enum:
     HALF = 64  # a panel has twice this many columns, and a word holds one from each half
     WIDTH = 2 * HALF
+    ROWS_AHEAD = 4  # each row of a panel lies on another page, where the processor does not look ahead
 
 
 cdef void pack(const floating* x, int64_t n_rows, int64_t count, int64_t row_stride, int64_t column_stride,
@@ -37,6 +39,8 @@ cdef void pack(const floating* x, int64_t n_rows, int64_t count, int64_t row_str
         values[j] = misses[j] = squares[j] = 0
     for i in range(n_rows):
         if column_stride == 1:
+            for j in range(0, count if i + ROWS_AHEAD < n_rows else 0, 8):
+                __builtin_prefetch(x + (i + <int64_t>ROWS_AHEAD) * row_stride + j, 0, 2)
             for j in range(count):
                 values[j] = x[i * row_stride + j]
         else:

@@ -34,6 +34,8 @@ SHORT_STEPS, LONG_STEPS = 1.25, 0.6
 # After a sweep, rows that gained this many times the mean are revisited while they gain twice what the others did,
 # for up to a pass. Halving or doubling these changes little on 20news, SMS and criteo.
 STANDING_OUT, WORTHWHILE, MOST_REVISITED = 4.0, 2.0, 1.0
+# Averaging the threads' copies takes as long as a thread saves on about this many entries a weight (SMS has 3).
+ENTRIES_PER_WEIGHT = 4
 # Threads average their copies up to this often in a sweep, which saves an epoch in ten on 20news.
 MAX_ROUNDS = 4
 # Newton-CG takes about this many passes on the problems that are hard for coordinate ascent.
@@ -90,14 +92,13 @@ class _Run:
         self.epoch = 0.0
         row_length = max(block.n_entries / block.n_rows, 1.0)
         self.chunk = int(max(1, min(CHUNK_ENTRIES / row_length, MAX_CHUNK_ROWS, block.n_rows / MIN_CHUNKS)))
-        # A thread must do more work than it takes to average its copy of the weights.
         n_outputs, height = problem.n_outputs, block.n_columns + 1
         self.n_threads = n_threads = min(
             threads_for(n_outputs * block.n_entries / 4),
             self.max_threads,
-            1 + block.n_entries // (2 * height),
+            1 + block.n_entries // (ENTRIES_PER_WEIGHT * height),
         )
-        self.n_rounds = min(max(block.n_entries // (4 * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
+        self.n_rounds = min(max(block.n_entries // (ENTRIES_PER_WEIGHT * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
         copies = zeroed_copies(n_threads, height * width)
         by_output = copies[0].reshape(height, width)[:, :n_outputs].T
