@@ -11,6 +11,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.objective.margins import LossByMargins, MarginLoss
+from nimsparse.objective.row_terms import column_sizes
 from nimsparse.solvers.interior.parts import Parts
 from nimsparse.solvers.interior.ramp_rows import RampRows
 from nimsparse.solvers.interior.systems import NewtonSystem
@@ -187,15 +188,20 @@ class Iterate:
             return False
         self.x, self.slacks = self.x + primal * direction.parts, self.slacks + primal * direction.slacks
         self.duals, self.multipliers = (
-            self.duals + dual * direction.duals,
+            self.system.balanced(self.duals + dual * direction.duals),
             self.multipliers + dual * direction.multipliers,
         )
         if self.rows and direction.row_slopes is not None:
-            self.rows.slopes += dual * direction.row_slopes
+            self.rows.advance(dual * direction.row_slopes, self.multipliers[self.n_bounds :])
         self.point = self.loss.at(self.parts.weights(self.x))
         self.gap = float(self.slacks @ self.multipliers) + (0.0 if self.exact_model and primal == 1 else gain)
         return True
 
-    def weights(self) -> Floats:
-        """With exact zeros and bounds where the last step foresaw them."""
-        return self.loss.problem.penalty.project(self.parts.rounded(self.x, self.binding))
+    def weights(self, most_harm: float = math.inf) -> Floats:
+        """With exact zeros and bounds where the last step foresaw them, unless one alone would cost `most_harm`."""
+        parts, binding = self.parts, self.binding
+        if most_harm < math.inf and not self.rows:
+            curvatures = column_sizes(self.loss.block, self.point.diagonal, self.system.size, squared=True)
+            harms = curvatures[parts.owners[parts.constrained]] * self.slacks**2 / 2
+            binding = binding & (harms <= most_harm)
+        return self.loss.problem.penalty.project(parts.rounded(self.x, binding))

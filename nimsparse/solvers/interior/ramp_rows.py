@@ -11,6 +11,9 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse.objective.losses.base import Ramp
 
+# Below this, a sum of steps that began near 1 has lost a quarter of its digits.
+NEAR_ZERO = 1e-4
+
 
 class RampRows:
     """Slacks and multipliers are flat, with a run of all the rows for each bound."""
@@ -59,6 +62,15 @@ class RampRows:
     def duals(self, slopes: Floats) -> Floats:
         """As `NewtonSystem` has them."""
         return self._signed(self.row_weights * (slopes[0] if len(slopes) == 1 else slopes.sum(axis=0)))[None]
+
+    def advance(self, steps: Floats, multipliers: Floats) -> None:
+        """Step the slopes. One that closes in on a bound keeps its digits only in that bound's multiplier."""
+        self.slopes += steps
+        for (piece, side, bound), distances in zip(
+            self.bounds, self._by_bound(multipliers) / self.row_weights, strict=True
+        ):
+            if not bound:
+                np.copyto(self.slopes[piece], side * distances, where=distances < NEAR_ZERO)
 
     def curvatures(self, margins: Floats, slacks: Floats, multipliers: Floats) -> Floats:
         """Begin a step: how each row's dual value follows its margin."""

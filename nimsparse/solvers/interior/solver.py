@@ -116,6 +116,9 @@ class InteriorPoint(Solver):
             ):
                 yield Step(w, epoch)
                 continue
+            if stall.idle or not moved:
+                # On columns of large values, a weight that is tiny beside the others may still matter.
+                w = point.weights(context.stopping.target(objective) / CLOSE)
             check = _checked(loss, context, w, point.duals, stall.idle > 1)
             yield Step(check.w, epoch, check)
             if not (moved and math.isfinite(check.objective)):

@@ -49,6 +49,14 @@ class NewtonSystem(ABC):
 
     def factorise(self, own: Floats, diagonal: Floats) -> None:
         self.own, self.diagonal = own, diagonal
+        if self.n_outputs > 1:
+            self._likeliest = own.argmax(axis=0), np.arange(own.shape[1])
+
+    def balanced(self, duals: Floats) -> Floats:
+        """A row's softmax duals sum to 0. In place, the likeliest class takes the rounding, which is mostly its own."""
+        if self.n_outputs > 1:
+            duals[self._likeliest] -= duals.sum(axis=0)
+        return duals
 
     def margins(self, weights: Floats) -> Floats:
         return products(self.block, weights.reshape(self.n_outputs, -1))
@@ -59,6 +67,8 @@ class NewtonSystem(ABC):
     def curve(self, moves: Floats) -> Floats:
         if self.n_outputs == 1:
             return self.own * moves
+        # Measured from the likeliest class, the moves have no common part to cancel.
+        moves = moves - moves[self._likeliest]
         return self.own * (moves - (self.own * moves).sum(axis=0) / self.own.sum(axis=0))
 
     @abstractmethod
