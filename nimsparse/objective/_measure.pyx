@@ -1,7 +1,8 @@
-"""The loss and its gradient, or its Hessian, over a block of rows, in one pass."""
+"""The loss and its gradient, its Hessian, or a dual point, over a block of rows, in one pass."""
 
 from libc.math cimport fabs
 
+from nimsparse.data._rows cimport TILE
 from nimsparse.native.vector cimport simd_dot, simd_sum
 
 
@@ -58,6 +59,36 @@ def measure(block, LossKernel loss, w, double total_weight):
     cdef Measure job = Measure()
     job.take(block, loss, w, total_weight)
     return job.sweep(block.view, len(w), 3 + len(w))
+
+
+cdef class ShiftedDual(LossJob):
+    cdef double shift, scale
+
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        cdef TileLoss rows
+        cdef double duals[TILE]
+        cdef double terms[TILE]
+        cdef Py_ssize_t i, n = tile.count
+        cdef double* sums = &self.sums[thread, 0]
+        self.evaluate(tile, &rows)
+        for i in range(n):
+            duals[i] = self.scale * (rows.slopes[i] + rows.curvatures[i] * self.shift)
+        self.loss.dual_gaps(n, &self.y[tile.start], rows.margins, rows.loss_value, duals, terms)
+        sums[0] += simd_dot(n, rows.row_weights, terms)
+        for i in range(n):
+            # A value that the step cancels still carries the rounding of its slope.
+            terms[i] = max(fabs(duals[i]), fabs(rows.slopes[i]))
+            duals[i] *= rows.row_weights[i]
+        sums[1] += simd_dot(n, rows.row_weights, terms)
+        self.scatter(tile, duals, sums + 2)
+
+
+def shifted_dual(block, LossKernel loss, w, double total_weight, double shift, double scale):
+    """For the dual values scale * (slope + curvature * shift): this block's share of their gap, size and image."""
+    cdef ShiftedDual job = ShiftedDual()
+    job.take(block, loss, w, total_weight)
+    job.shift, job.scale = shift, scale
+    return job.sweep(block.view, len(w), 2 + len(w))
 
 
 cdef class Hessian(LossJob):

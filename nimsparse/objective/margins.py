@@ -6,7 +6,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.objective.gap import ROUNDING, Dual
-from nimsparse.objective.multinomial import _softmax
+from nimsparse.objective.multinomial import _softmax, intercept_hessian
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import products, transposed
 
@@ -54,9 +54,7 @@ class MarginLoss:
     @cached_property
     def intercept_hessian(self) -> Floats:
         assert self.coupling is not None
-        between = self.own @ self.coupling.T
-        np.fill_diagonal(between, 0)
-        return np.diag(between.sum(axis=1)) - between
+        return intercept_hessian(self.rows.row_weights, self.coupling)
 
     @cached_property
     def diagonal(self) -> Floats:

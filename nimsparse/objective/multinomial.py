@@ -40,6 +40,13 @@ def add_hessian(block: Block, row_weights: Floats, new: Floats, old: Floats | No
     _pairs.add_hessian(block.view, row_weights, new, old, hessian, n_threads)
 
 
+def intercept_hessian(row_weights: Floats, probabilities: Floats) -> Floats:
+    """As a Laplacian, which subtracts nothing when one class is near certain."""
+    between = (probabilities * row_weights) @ probabilities.T
+    np.fill_diagonal(between, 0)
+    return np.diag(between.sum(axis=1)) - between
+
+
 class Softmax(RowTerms):
     """One margin for each class."""
 

@@ -13,7 +13,7 @@ from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import PIECE_ROWS, Block, ExtendedBlock
 from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
-from nimsparse.objective._measure import hessian, measure
+from nimsparse.objective._measure import hessian, measure, shifted_dual
 from nimsparse.objective.gap import Dual
 from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.penalties.elastic_net import Penalty
@@ -178,7 +178,13 @@ class Problem:
 
         It is 0 for the rows whose excess is below `faded`.
         """
-        return Dual.from_sums(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
+        n_columns = self.rows.n_columns
+        if sized or faded or not self._is_plain or step[:n_columns].any():
+            return Dual.from_sums(*self.sum_at(w, "stepped_dual", step, scale, sized, faded))
+        self.count_passes()
+        shift = float(step[n_columns:].sum())
+        sums = self.rows.reduce(partial(_shifted_dual, self.loss, w, self.total_weight, shift, scale))
+        return self.dual(float(sums[0]), sums[2:], sums[1:2])
 
     def dual_of(self, w: Floats, values: Floats) -> Dual:
         """For rows in memory: the dual point nearest to these (outputs, rows) values."""
@@ -240,6 +246,10 @@ def _least_weight(block: Block) -> float:
 
 def _measure(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:
     return measure(block, loss.kernel, w, total_weight)
+
+
+def _shifted_dual(loss: Loss, w: Floats, total_weight: float, shift: float, scale: float, block: Block) -> Floats:
+    return shifted_dual(block, loss.kernel, w, total_weight, shift, scale)
 
 
 def _hessian(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:

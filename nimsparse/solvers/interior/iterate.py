@@ -19,13 +19,14 @@ from nimsparse.subproblem.base import NotDefinite
 
 # A step goes this fraction of the way to the nearest constraint.
 TO_BOUNDARY = 0.99
-# The barrier stays at this fraction of what the loss's quadratic model has missed, or the iterates would jam.
-BEHIND_THE_LOSS = 0.1
+# The barrier keeps up with what the loss's quadratic model has missed, or the iterates would jam, but it still falls
+# by this factor. It and the next two were measured on 150 weakly penalised logistic, softmax and Poisson problems.
+SLOWEST_FALL = 0.7
 # A row's curvature counts as at least this fraction of its slope, and of the mean curvature.
-MIN_BESIDE_SLOPE, MIN_BESIDE_MEAN = 1e-3, 1e-20
-MAX_HALVINGS, MAX_DOUBLINGS = 30, 3
+MIN_BESIDE_SLOPE, MIN_BESIDE_MEAN = 0.1, 1e-20
 # Constrained weights start where they move no margin by more than this.
-HARMLESS_MARGIN = 1.0
+HARMLESS_MARGIN = 10.0
+MAX_HALVINGS, MAX_DOUBLINGS = 30, 3
 
 
 @dataclass
@@ -162,8 +163,9 @@ class Iterate:
             if self.exact_model
             else float(((self.point.slopes - self.duals) ** 2 / self.system.own).sum())
         )
-        barrier = min(max(total * (foreseen / total) ** 3, BEHIND_THE_LOSS * missed), total) / len(slacks)
-        correction = primal * dual * direction.slacks * direction.multipliers
+        barrier = max(total * min(foreseen / total, 1.0) ** 3, min(missed, SLOWEST_FALL * total)) / len(slacks)
+        # Otherwise the line search judges the whole correction.
+        correction = (primal * dual if self.exact_model else 1.0) * direction.slacks * direction.multipliers
         for products, halvings in ((barrier - correction, 3), (barrier, MAX_HALVINGS)):
             direction = self._direction(products)
             primal = _longest(slacks, direction.slacks / TO_BOUNDARY)

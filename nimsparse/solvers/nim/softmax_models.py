@@ -13,7 +13,7 @@ from nimsparse._utils.arrays import Floats
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.multinomial import Softmax, _softmax, add_hessian, piece_rows
+from nimsparse.objective.multinomial import Softmax, _softmax, add_hessian, intercept_hessian, piece_rows
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import transposed
 from nimsparse.solvers.nim.batches import Batch
@@ -64,11 +64,12 @@ class SoftmaxModels(SumModel):
             start = piece.first_row - block.first_row
             state = self.state.of(block)[:, start : start + piece.n_rows]
             rows, modelled = self._renew(piece, state, curvature)
-            return rows.measure() + (rows.dual(modelled, sized=False) if with_dual else ())
+            dual = rows.dual(modelled, sized=False) if with_dual else ()
+            return *rows.measure(), intercept_hessian(rows.row_weights, rows.probabilities), *dual
 
-        loss_value, self.gradient, sizes, *dual = total(
+        loss_value, self.gradient, sizes, hessian, *dual = total(
             sums_of(block, piece)
             for block in self.problem.rows.blocks()
             for piece in block.pieces(piece_rows(self.n_classes))
         )
-        return Measurement(loss_value, self.gradient, sizes), Dual.from_sums(*dual) if with_dual else None
+        return Measurement(loss_value, self.gradient, sizes, hessian), Dual.from_sums(*dual) if with_dual else None
