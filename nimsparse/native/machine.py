@@ -22,8 +22,8 @@ FILE_CACHES = ("inactive_file", "active_file")
 SMALL_BYTES = 32 << 20
 # Nor are those below this fraction of what was free within these seconds: reading takes as long as a small fit.
 AMPLE, RECENT_SECONDS = 0.1, 2.0
-# Arrays up to this size reuse the heap's pages.
-HEAP_ARRAY_BYTES = 16 << 20
+# Arrays up to this size, just below the most that glibc allows, reuse the heap's pages.
+HEAP_ARRAY_BYTES = 31 << 20
 
 
 def _words(path: str | Path, separator: str | None = None) -> list[str]:
