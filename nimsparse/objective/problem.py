@@ -248,7 +248,9 @@ def _measure(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats
     return measure(block, loss.kernel, w, total_weight)
 
 
-def _shifted_dual(loss: Loss, w: Floats, total_weight: float, shift: float, scale: float, block: Block) -> Floats:
+def _shifted_dual(
+    loss: Loss, w: Floats, total_weight: float, shift: float, scale: float, block: Block
+) -> Floats:
     return shifted_dual(block, loss.kernel, w, total_weight, shift, scale)
 
 

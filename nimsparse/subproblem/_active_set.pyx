@@ -132,7 +132,7 @@ cdef class ActiveSet(Job):
         for a in range(count):
             self.seat(first + a, self.ranked[a].weight, self.w[self.ranked[a].weight])
         if count < JOIN_TOGETHER:
-            for a in range(count):
+            for _ in range(count):
                 self.extend_by_one()
             return 0
         self.order += count

@@ -62,6 +62,20 @@ def test_products_match_numpy(layout, d, intercept, n_threads):
 
 
 @pytest.mark.parametrize("layout", ["csr", "dense"])
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize(("n", "d"), [(7, 200), (65, 203), (700, 263)])
+def test_runs_of_zeros_are_skipped_and_nothing_else(layout, single, n, d):
+    rng = np.random.default_rng(n)
+    runs = np.repeat(rng.random((n, d)) < 0.5, 29, axis=1)[:, :d]
+    values = rng.standard_normal((n, d)) * (runs | (rng.random((n, d)) < 0.01))
+    factors = rng.standard_normal(n) + 1
+    block, gram = Block(checked_matrix(LAYOUTS[layout](values)), factors), Gram(d, d, 1, single)
+    block.add_gram(factors, gram)
+    twin = values.T * factors @ values
+    np.testing.assert_allclose(gram.total(), twin, rtol=0, atol=(1e-6 if single else 1e-14) * twin.max())
+
+
+@pytest.mark.parametrize("layout", ["csr", "dense"])
 def test_single_precision_gram_keeps_the_intercept_exact(layout):
     values, rng = uneven_rows(900, 70)
     A, factors = np.column_stack([values, np.ones(900)]), rng.standard_normal(900)

@@ -81,3 +81,20 @@ def test_an_unpenalised_column_that_fits_its_only_row_is_proven(loss):
     X = np.column_stack([X.toarray(), np.arange(50) == y.argmax()])
     problem = {"loss": loss, "l2": 0.1, "penalty_factor": np.array([1, 1, 1, 0])}
     assert_proven(nimsparse.fit(X, y, **problem), X, y, **problem)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(("shift", "scale"), [(0.1, 1.0), (-3.0, 0.7)])
+def test_the_compiled_dual_of_an_intercept_step_matches_numpy(loss, fit_intercept, shift, scale):
+    X, y = make_problem(loss, n=700, d=4)
+    rng = np.random.default_rng(0)
+    rows = memory_rows(X, y, loss, rng.integers(0, 4, 700), 0.3 * rng.standard_normal(700))[0]
+    problem = next(FitProblem(rows, FitOptions(loss=loss, fit_intercept=fit_intercept)).problems(0.0, 0.1))
+    w, step = 0.3 * rng.standard_normal(problem.size), problem.intercept_vector(shift)
+    dual = problem.stepped_dual(w, step, scale, False)
+    loss_gap, image, sizes = problem.sum_at(w, "stepped_dual", step, scale, False, 0.0)
+    assert dual.loss_gap == pytest.approx(loss_gap, rel=1e-10, abs=1e-15)
+    np.testing.assert_allclose(dual.Xt_dual, image, rtol=0, atol=1e-13)
+    np.testing.assert_array_equal(dual.summed, sizes.nonzero()[0])
+    np.testing.assert_allclose(dual.abs_sums, sizes[dual.summed], rtol=1e-13)

@@ -41,15 +41,17 @@ def test_passes_match_numpy(piece_margins, dense, monkeypatch):
 
 
 @pytest.mark.parametrize("changed", [0.02, 1.0])
-@pytest.mark.parametrize("width", [7, 45])
+@pytest.mark.parametrize("width", [1, 7, 22, 40, 45])
 def test_the_hessian_is_updated_where_the_probabilities_changed(changed, width):
     rng = np.random.default_rng(0)
-    X, row_weights = rng.normal(size=(333, width)), rng.random(333)
-    old, other = rng.dirichlet(np.ones(7), (2, 333))
-    new, hessian = np.where(rng.random((333, 1)) < changed, other, old), np.zeros((7 * width, 7 * width))
+    X, row_weights = rng.normal(size=(333, width)), rng.random(333) * (rng.random(333) < 0.9)
+    old, other = rng.dirichlet(np.ones(11), (2, 333)) * (rng.random((2, 333, 11)) < 0.6)
+    new, hessian = np.where(rng.random((333, 11)) < changed, other, old), np.zeros((11 * width, 11 * width))
     with threads(2):
         multinomial.add_hessian(Block(X, np.zeros(333)), row_weights, new.T.copy(), old.T.copy(), hessian)
-    change = np.subtract(*(p[:, :, None] * (np.eye(7) - p[:, None, :]) for p in (new, old)))
+    change = np.subtract(
+        *(p[:, :, None] * (np.eye(11) * p.sum(axis=1)[:, None, None] - p[:, None, :]) for p in (new, old))
+    )
     twin = np.einsum("n,nkl,na,nb->kalb", row_weights, change, X, X, optimize=True)
     np.testing.assert_allclose(hessian, twin.reshape(hessian.shape), atol=1e-12)
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import nimsparse
+from asv_bench.data.random_problems import random_problem
 from nimsparse.data.blocks import Block
 from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
 from tests.reference import assert_optimal
@@ -74,3 +75,19 @@ def test_its_zeros_and_bounds_are_exact():
 def test_weights_that_are_all_fixed_leave_it_nothing_to_do():
     options = {"l2": 0.1, "bounds": (0.1, 0.1), "fit_intercept": False, "solver": "interior-point"}
     assert nimsparse.fit([[1.0], [2]], [0, 1], **options).coef.tolist() == [0.1]
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(893, id="a hard margin, whose slopes end near 1e-10"),
+        pytest.param(1521, id="the same with penalty factors"),
+        pytest.param(1186, id="a bounded softmax on raw columns"),
+        pytest.param(1941, id="a lasso whose tiny weights matter"),
+    ],
+)
+def test_nearly_separated_classes_are_proven(seed):
+    _, X, y, options = random_problem(seed)
+    report = nimsparse.fit(X, y, solver="interior-point", **options).report
+    assert report.converged
+    assert report.gap <= 2e-8 * report.objective

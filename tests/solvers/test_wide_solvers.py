@@ -1,11 +1,14 @@
 """Newton-CG, dual coordinate ascent and the working set against an independent solver."""
 
+import gc
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import nimsparse
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
+from nimsparse.solvers.wide.descent_model import DescentModel
 from tests.reference import assert_optimal
 from tests.remote_rows import fit_remote
 from tests.solvers.wide_reference import optimum, wide_data
@@ -249,3 +252,17 @@ def test_a_path_screened_by_coarse_columns_meets_the_optimality_conditions(loss,
         slopes = margins - y if loss == "squared" else -y / (1 + np.exp(y * margins))
         gradient = slopes @ X / 100 + penalty * (1 - l1_ratio) * model.coef
         assert np.abs(gradient).max() <= penalty * l1_ratio * (1 + 1e-4)
+
+
+def test_a_swept_model_is_freed_without_the_collector():
+    rng = np.random.default_rng(0)
+    X = sparse.random(600, 3000, 0.02, "csr", random_state=rng)
+    gc.collect()
+    gc.disable()
+    try:
+        report = nimsparse.fit(X, rng.integers(4, size=600), l1=2e-4, tol=1e-3, solver="working-set").report
+        alive = sum(type(thing) is DescentModel for thing in gc.get_objects())
+    finally:
+        gc.enable()
+    assert report.counts["sweeps"] > 0
+    assert alive == 0

@@ -163,7 +163,9 @@ class Iterate:
             if self.exact_model
             else float(((self.point.slopes - self.duals) ** 2 / self.system.own).sum())
         )
-        barrier = max(total * min(foreseen / total, 1.0) ** 3, min(missed, SLOWEST_FALL * total)) / len(slacks)
+        barrier = max(total * min(foreseen / total, 1.0) ** 3, min(missed, SLOWEST_FALL * total)) / len(
+            slacks
+        )
         # Otherwise the line search judges the whole correction.
         correction = (primal * dual if self.exact_model else 1.0) * direction.slacks * direction.multipliers
         for products, halvings in ((barrier - correction, 3), (barrier, MAX_HALVINGS)):

@@ -72,4 +72,6 @@ class SoftmaxModels(SumModel):
             for block in self.problem.rows.blocks()
             for piece in block.pieces(piece_rows(self.n_classes))
         )
-        return Measurement(loss_value, self.gradient, sizes, hessian), Dual.from_sums(*dual) if with_dual else None
+        return Measurement(loss_value, self.gradient, sizes, hessian), Dual.from_sums(
+            *dual
+        ) if with_dual else None

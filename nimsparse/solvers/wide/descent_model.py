@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product
 
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide._columns import Coordinates
+
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
@@ -27,6 +31,10 @@ CLASSES_A_THREAD = 6
 CUBES_PER_ENTRY = 400
 # It keeps equal columns from taking huge steps.
 BLOCK_DAMPING = 1e-4
+
+
+def _hessian_product(coordinates: "Coordinates", point: MarginLoss, vector: Floats) -> Floats:
+    return coordinates.dots(point.curve(coordinates.combine(vector)))
 
 
 class DescentModel(NewtonModel):
@@ -48,16 +56,16 @@ class DescentModel(NewtonModel):
         scales = ColumnMoments.from_moments(squares, sums if centred else None)
         floor = MIN_CURVATURE * point.diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
         scales = replace(scales, diagonal=np.maximum(scales.diagonal, floor))
-        super().__init__(self._hessian_product, scales, penalty, w, gradient, damping)
+        # A bound method would make a cycle, which keeps each model's row vectors until the collector runs.
+        super().__init__(
+            partial(_hessian_product, self.coordinates, point), scales, penalty, w, gradient, damping
+        )
         self._sums, self._store, self._subset = sums, store, subset
         self.sweeps = 0
 
     @property
     def work(self) -> int:
         return self.products + self.sweeps
-
-    def _hessian_product(self, vector: Floats) -> Floats:
-        return self.coordinates.dots(self.point.curve(self.coordinates.combine(vector)))
 
     @cached_property
     def _class_blocks(self) -> list[tuple[slice, Floats]]:

@@ -98,7 +98,9 @@ class _Run:
             self.max_threads,
             1 + block.n_entries // (ENTRIES_PER_WEIGHT * height),
         )
-        self.n_rounds = min(max(block.n_entries // (ENTRIES_PER_WEIGHT * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
+        self.n_rounds = (
+            min(max(block.n_entries // (ENTRIES_PER_WEIGHT * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
+        )
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
         copies = zeroed_copies(n_threads, height * width)
         by_output = copies[0].reshape(height, width)[:, :n_outputs].T

@@ -3,6 +3,8 @@
 Full columns are the ones that correlate: pixels, common words, the common levels of a table's factors.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
@@ -61,9 +63,16 @@ class DenseBlocks:
         self.packed = 4 * length > size
         self.n_drawn = min(ROWS_PER_COLUMN * size, n_rows) if self.packed else n_rows
         pairs = PACKED_PAIR_CYCLES * size**2 / 2 if self.packed else 2 * length**2
-        cycles = problem.n_outputs * (self.n_drawn * pairs / 2 + PACKED_PAIR_CYCLES * size**3 / 3)
-        self.price = cycles / Shape.of(problem).pass_cycles
+        self._cycles = self.n_drawn * pairs / 2, PACKED_PAIR_CYCLES * size**3 / 3
+        self.shared = problem.n_outputs > 1
+        """At first the classes weigh the rows about alike, so one sum over the rows serves them all."""
+
+    @property
+    def price(self) -> float:
         """Of `renew`, in passes."""
+        (summing, factor), n_outputs = self._cycles, self.problem.n_outputs
+        cycles = summing * (1 if self.shared else n_outputs) + factor * n_outputs
+        return cycles / Shape.of(self.problem).pass_cycles
 
     def _drawn(self, curvatures: Floats) -> Floats:
         """Factors with the same running sum, of which only about `n_drawn` are not zero."""
@@ -76,15 +85,22 @@ class DenseBlocks:
         drawn = np.diff(np.floor(np.cumsum(curvatures * light) / unit), prepend=0.0)
         return np.where(light, unit * drawn, curvatures)
 
+    def _gram(self, curvatures: Floats) -> Floats:
+        block = self.block
+        gram = Gram(block.n_columns, len(self.places), min(threads_for(block.n_entries), 4), self.packed)
+        block.add_gram(self._drawn(curvatures), gram)
+        return gram.total()
+
     def renew(self, point: MarginLoss, diagonal: Floats, shift: Floats) -> bool:
         """`diagonal` is the Hessian's, and `shift` is to be added to it. False if a block is not definite."""
-        block, size, n_outputs = self.block, len(self.places), self.problem.n_outputs
+        block, n_outputs = self.block, self.problem.n_outputs
         diagonal, shift = (vector.reshape(n_outputs, -1)[:, self.places] for vector in (diagonal, shift))
         self.problem.count_passes(self.n_drawn / block.n_rows)
-        for output, curvatures in enumerate(point.diagonal):
-            gram = Gram(block.n_columns, size, min(threads_for(block.n_entries), 4), self.packed)
-            block.add_gram(self._drawn(curvatures), gram)
-            matrix = gram.total()
+        matrices: Iterator[Floats] = map(self._gram, point.diagonal)
+        if self.shared:
+            common, totals = self._gram(point.diagonal.sum(axis=0)), point.diagonal.sum(axis=1)
+            matrices, self.shared = (share * common for share in totals / totals.sum()), False
+        for output, matrix in enumerate(matrices):
             # The draw can miss a column that few rows use.
             missed = np.maximum(diagonal[output] / 2 - matrix.diagonal(), 0) * (self.n_drawn < block.n_rows)
             extra = shift[output] + missed + DAMPING * matrix.diagonal() + MIN_DAMPING
