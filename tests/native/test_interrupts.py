@@ -9,7 +9,7 @@ import pytest
 from nimsparse.data.blocks import Block
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.objective.losses.registry import loss_named
-from nimsparse.solvers.wide._dual_ascent import DualAscent
+from nimsparse.solvers.wide.dual_cd import _dual_ascent
 from nimsparse.subproblem._iterative import ConjugateGradient
 
 
@@ -42,7 +42,7 @@ def test_a_pass_over_rows(n_threads):
 
 def test_a_sweep_of_dual_ascent():
     block, rows = one_row_repeated(200_000, 200_000), np.tile([np.nan, 0.0, 1.0, np.nan], (200_000, 1))
-    kernel = DualAscent(
+    kernel = _dual_ascent.DualAscent(
         loss_named("logistic").kernel, block, block.y, rows, np.zeros((1, 200_001)), 1.0, 0.0, 0
     )
     kernel.shuffle(1)

@@ -10,10 +10,9 @@ from nimsparse.fitting.fit_problem import threads
 from nimsparse.objective.losses.registry import LOSSES, loss_named
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.uniform import UniformPenalty
-from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import zeroed_copies
 from nimsparse.solvers.wide.column_store import ColumnStore, _screening
-from nimsparse.solvers.wide.dual_cd import _softmax_ascent
+from nimsparse.solvers.wide.dual_cd import _dual_ascent, _softmax_ascent
 from nimsparse.solvers.wide.full_gradient import _coarse
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
@@ -156,7 +155,9 @@ def ascent(loss, X, y, n_threads, reach):
     rows, copies = np.tile([np.nan, 0, 1, np.nan], (len(y), 1)), zeroed_copies(n_threads, X.shape[1] + 1)
     row_weights = np.full(len(y), 1 / len(y))
     return (
-        DualAscent(loss_named(loss).kernel, Block(X, y), row_weights, rows, copies, reach, 0.0, 0),
+        _dual_ascent.DualAscent(
+            loss_named(loss).kernel, Block(X, y), row_weights, rows, copies, reach, 0.0, 0
+        ),
         rows,
         copies,
     )
@@ -196,6 +197,27 @@ def test_the_weights_stay_the_image_of_the_dual_values(n_threads):
             assert (0 < kernel.revisit(1.0, 1.5, 1.0, 1.0) < 2) == (n_rounds > 1)
     np.testing.assert_allclose(rows[:, 3], (X * X).sum(axis=1))
     np.testing.assert_allclose(copies[0, :-1], -50.0 * (X.T @ rows[:, 1]) / 60, atol=1e-13)
+
+
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+@pytest.mark.parametrize("values", ["float64", "float32", "ones"])
+def test_a_sweep_takes_rows_of_every_length_and_type(index_type, values):
+    rng = np.random.default_rng(0)
+    dense = rng.permuted(np.tri(19, 18, -1), axis=1)
+    if values != "ones":
+        dense = (dense * rng.normal(size=dense.shape)).astype(values)
+    X, y = sparse.csr_array(dense), rng.normal(size=19)
+    X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
+    kernel, _, copies = ascent("squared", X, y, 1, 19.0)
+    w, slopes = np.zeros(18), np.zeros(19)
+    for order in (rng.permutation(19), rng.permutation(19)):
+        kernel.select(order)
+        kernel.sweep(1.0, 1)
+        for i, row in zip(order, dense[order].astype(float), strict=True):
+            change = (row @ w - y[i] - slopes[i]) / (1 + row @ row)
+            slopes[i] += change
+            w -= change * row
+        np.testing.assert_allclose(copies[0, :-1], w, atol=1e-13)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

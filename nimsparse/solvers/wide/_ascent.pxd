@@ -25,7 +25,5 @@ cdef class Ascent(Job):
     cdef Stage stage
 
     cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil
-    cdef double cost(self, int64_t i) noexcept nogil
-    cdef int64_t draw(self, int64_t count) noexcept nogil
     cdef void visit_share(self, int thread) noexcept nogil
     cdef int keep_above(self, double rate, double* gain, double* cost) except -1

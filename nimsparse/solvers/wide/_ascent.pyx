@@ -20,6 +20,16 @@ cdef double ROW_COST = 20
 cdef int64_t CACHED_NUMBERS = 1 << 18
 
 
+cdef inline int64_t draw(uint64_t* state, int64_t count) noexcept nogil:
+    """From 0 to count - 1, by Knuth's linear congruential generator, whose high bits are the good ones."""
+    state[0] = state[0] * 6364136223846793005ULL + 1442695040888963407ULL
+    return <int64_t>(<int64_t>(state[0] >> 12) * 2.0 ** -52 * count)
+
+
+cdef inline double row_cost(Ascent job, int64_t i) noexcept nogil:
+    return ROW_COST + (job.row_length if job.indptr == NULL else sparse_row(&job.entries, job.indptr, i).count)
+
+
 cdef class Ascent(Job):
     """The weights are the first of `copies`. Each further thread steps on a copy, as `cocoa` describes."""
 
@@ -38,16 +48,8 @@ cdef class Ascent(Job):
     cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
         """Step on row i and note its gain. Returns its term of the duality gap before the step, to second order."""
 
-    cdef double cost(self, int64_t i) noexcept nogil:
-        return ROW_COST + (self.row_length if self.indptr == NULL else sparse_row(&self.entries, self.indptr, i).count)
-
     def full_cost(self):
         return self.block.n_entries + ROW_COST * self.rows.shape[0]
-
-    cdef int64_t draw(self, int64_t count) noexcept nogil:
-        """From 0 to count - 1, by Knuth's linear congruential generator, whose high bits are the good ones."""
-        self.random_state = self.random_state * 6364136223846793005ULL + 1442695040888963407ULL
-        return <int64_t>((self.random_state >> 12) * 2.0 ** -52 * count)
 
     cdef void visit_share(self, int thread) noexcept nogil:
         cdef int64_t k, ahead, part = self.round * self.n_threads + thread, n_parts = self.n_rounds * self.n_threads
@@ -86,15 +88,17 @@ cdef class Ascent(Job):
 
     def shuffle(self, int64_t chunk):
         """Put all the rows in a random order, in runs of `chunk` neighbours."""
-        cdef int64_t i, k, other, n_rows = self.rows.shape[0], phase = self.draw(chunk)
+        cdef int64_t i, k, first, other, n_rows = self.rows.shape[0], phase = draw(&self.random_state, chunk)
         cdef int64_t[::1] starts = np.arange(-phase, n_rows, chunk)
-        self.count = 0
+        cdef int64_t* place = &self.order[0]
+        cdef uint64_t state = self.random_state
         for k in range(starts.shape[0] - 1, -1, -1):
-            other = self.draw(k + 1)
-            for i in range(max(starts[other], 0), min(starts[other] + chunk, n_rows)):
-                self.order[self.count] = i
-                self.count += 1
-            starts[other] = starts[k]
+            other = draw(&state, k + 1)
+            first, starts[other] = starts[other], starts[k]
+            for i in range(first, min(first + chunk, n_rows)):
+                place[0] = i
+                place += i >= 0
+        self.count, self.random_state = n_rows, state
 
     def shuffle_moving(self):
         """Drop from the order the rows whose last gain was 0, and shuffle the rest. Returns their share of the work."""
@@ -102,7 +106,7 @@ cdef class Ascent(Job):
         cdef double gain, cost
         self.keep_above(0, &gain, &cost)
         for k in range(self.count - 1, 0, -1):
-            other = self.draw(k + 1)
+            other = draw(&self.random_state, k + 1)
             self.order[k], self.order[other] = self.order[other], self.order[k]
         return cost / self.full_cost()
 
@@ -130,17 +134,15 @@ cdef class Ascent(Job):
         The others move behind its end.
         """
         cdef int64_t i, k, kept = 0
-        cdef double own_cost
-        cdef bint above
-        gain[0] = cost[0] = 0
+        cdef double own_cost, kept_gain = 0, kept_cost = 0
         for k in range(self.count):
             i = self.order[k]
-            own_cost = self.cost(i)
-            above = self.gains[i] > rate * own_cost
-            self.order[k] = self.order[kept]
-            self.order[kept] = i
-            kept, gain[0], cost[0] = kept + above, gain[0] + above * self.gains[i], cost[0] + above * own_cost
-        self.count = kept
+            own_cost = row_cost(self, i)
+            if self.gains[i] > rate * own_cost:
+                self.order[k] = self.order[kept]
+                self.order[kept] = i
+                kept, kept_gain, kept_cost = kept + 1, kept_gain + self.gains[i], kept_cost + own_cost
+        self.count, gain[0], cost[0] = kept, kept_gain, kept_cost
         return 0
 
     def revisit(self, double step_scale, double standing_out, double worthwhile, double most):
@@ -155,7 +157,7 @@ cdef class Ascent(Job):
             all_gain, all_cost = simd_sum(count, &self.gains[0]), self.full_cost()
         else:
             for k in range(count):
-                all_gain, all_cost = all_gain + self.gains[self.order[k]], all_cost + self.cost(self.order[k])
+                all_gain, all_cost = all_gain + self.gains[self.order[k]], all_cost + row_cost(self, self.order[k])
         self.keep_above(standing_out * all_gain / all_cost, &gain, &cost)
         rate = worthwhile * (all_gain - gain) / (all_cost - cost)
         while self.count and spent < most * all_cost:

@@ -1,3 +1,4 @@
+# nimsparse: vectorised
 """Coordinate ascent on the dual of an l2-penalised loss, one row at a time.
 
 A row's dual value is kept as the loss's slope at a margin of its own, so it is always feasible and the step
@@ -10,9 +11,16 @@ from libc.math cimport INFINITY, fabs, isnan
 from libc.stdint cimport int64_t
 
 from nimsparse.data._rows cimport RowView, Tile
-from nimsparse.data.line cimport Line, line_add, line_dot, line_squared_norm, sparse_row
+from nimsparse.data.line cimport Line, sparse_row
 from nimsparse.objective.losses._loss cimport LossKernel
 from nimsparse.solvers.wide._ascent cimport Ascent
+
+
+cdef extern from "row_step.h" nogil:
+    enum: PACK
+    double row_product(const Line* row, const double* w, double* kept, const Line* next)
+    void row_update(const Line* row, double factor, const double* kept, double* w)
+    double row_squared_norm(const Line* row)
 
 cdef enum:
     MAX_TRIALS = 60
@@ -71,7 +79,8 @@ cdef void solve_row(LossKernel loss, double y, double z, double stiffness, bint 
 cdef inline bint one_step(LossKernel loss, double y, double z, double stiffness, Row* row) noexcept nogil:
     """`solve_row`'s first trial, which after a few epochs is nearly always enough. False if it is not."""
     cdef double residual = row.margin - z, softness = 1 + stiffness * row.secant
-    cdef double trial = row.margin - residual / softness, scale = softness / residual
+    # The reciprocal need not wait for z.
+    cdef double trial = row.margin - residual * (1 / softness), scale = softness / residual
     cdef double slope = loss.slope(y, trial), change = slope - row.slope
     if not fabs(trial - z + stiffness * change) < ROW_ACCURACY * fabs(residual):
         return False
@@ -95,7 +104,9 @@ cdef class DualAscent(Ascent):
         if self.rows.shape[1] != 4 or self.copies.shape[1] != block.n_columns + 1:
             raise ValueError("the dual state does not suit the rows")
         self.view, self.loss, self.has_offset = block.view, loss, block.offset is not None
-        self.scratch = np.empty((self.copies.shape[0], self.view.scratch_size + 1))
+        room = self.view.scratch_size if block.is_dense else np.diff(block.X.indptr).max()
+        # The spare numbers also keep the threads off each other's cache lines.
+        self.scratch = np.empty((self.copies.shape[0], room + PACK + 16))
         if self.has_offset:
             self.offset = block.offset
 
@@ -121,12 +132,13 @@ cdef class DualAscent(Ascent):
 
     cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
         cdef double* w = &self.copies[thread, 0]
+        cdef double* scratch = &self.scratch[thread, 0]
         cdef double change, z, gap = 0
         cdef Line line, next_line
         cdef Tile tile
         if self.indptr == NULL:
             tile.start, tile.count = i, 1
-            self.view.open(&tile, &self.scratch[thread, 0])
+            self.view.open(&tile, scratch)
             self.view.product(&tile, w, &z)
             if isnan(self.rows[i, 3]):
                 self.view.squared_norms(&tile, &self.rows[i, 3])
@@ -134,10 +146,10 @@ cdef class DualAscent(Ascent):
             self.view.scatter(&tile, &change, w)
             return gap
         line, next_line = sparse_row(&self.entries, self.indptr, i), sparse_row(&self.entries, self.indptr, following)
-        z = line_dot(&line, w, &next_line)
+        z = row_product(&line, w, scratch, &next_line)
         if isnan(self.rows[i, 3]):
-            self.rows[i, 3] = line_squared_norm(&line)
+            self.rows[i, 3] = row_squared_norm(&line)
         change = self.step(i, z, w + self.view.n_columns, &gap)
         if change != 0:
-            line_add(&line, change, w)
+            row_update(&line, change, scratch, w)
         return gap

@@ -15,13 +15,13 @@ from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
-from nimsparse.solvers.wide._dual_ascent import DualAscent
 from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale, zeroed_copies
 from nimsparse.solvers.wide.newton_cg import NewtonCG, newton_steps
 
 if TYPE_CHECKING:
-    from nimsparse.solvers.wide import _softmax_ascent
+    from nimsparse.solvers.wide import _dual_ascent, _softmax_ascent
 else:
+    _dual_ascent = load_kernel("nimsparse.solvers.wide._dual_ascent")
     _softmax_ascent = load_kernel("nimsparse.solvers.wide._softmax_ascent")
 
 # Rows are shuffled in runs of about this many entries, which memory delivers at nearly its full speed.
@@ -128,7 +128,7 @@ class _Run:
             context.whole_seed,
         )
         self.kernel = (
-            DualAscent(problem.loss.kernel, *state, kinked=not problem.loss.smooth)
+            _dual_ascent.DualAscent(problem.loss.kernel, *state, kinked=not problem.loss.smooth)
             if n_outputs == 1
             else _softmax_ascent.SoftmaxAscent(n_outputs, *state)
         )
@@ -167,9 +167,10 @@ class _Run:
         return float(loss_value + self.l2 * np.einsum("kj,kj->", self.weights, self.weights) / 2)
 
     def _check(self, own_slopes_suffice: bool) -> Check:
-        problem, w = self.problem, self.w.flatten()
+        problem = self.problem
         if own_slopes_suffice and not problem.fit_intercept and problem.n_outputs == 1:
-            return self.context.stopping.check(w, thorough=False)
+            return self.context.stopping.check(self.w[0], thorough=False)
+        w = self.w.flatten()
         point, shift = self.loss.at(w).with_best_intercept()
         w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
         # Where ascent is fast the loss's own slopes are nearly as good a dual point, and they need no pass.

@@ -20,6 +20,8 @@ GROWTH, SPARE = 1.4, 64
 SINGULAR_DAMPING = 1e-10
 # A model that takes more updates of the factor is degenerate, and a fresh one is worth more.
 UPDATES_A_SOLVE = 150
+# Rows of the matrix are moved, or summed from sparse columns, this many at a time, to keep the temporaries small.
+BAND = 192
 
 
 def gram_bytes(n_weights: int) -> int:
@@ -51,13 +53,15 @@ class GramModel:
     def _make_room(self, moving: Integers) -> None:
         kept = self.places[moving]
         kept, capacity = np.sort(kept[kept > 0]) - 1, int(GROWTH * len(moving)) + SPARE
+        self.method = _active_set.ActiveSet(capacity, UPDATES_A_SOLVE * capacity**2)
         old, self.matrix, count = self.matrix, np.empty((capacity, capacity)), len(kept)
-        self.matrix[:count, :count] = old.take(kept, axis=0).take(kept, axis=1)
+        for start in range(0, count, BAND):
+            band = kept[start : start + BAND]
+            self.matrix[start : start + len(band), :count] = old.take(band, axis=0).take(kept, axis=1)
         self.places[self.members], self.members = 0, self.members[kept]
         self.places[self.members] = np.arange(1, count + 1)
         terms, self.terms = self.terms[:, kept], np.repeat([[0.0], [np.nan], [1.0]], capacity, axis=1)
         self.terms[:, :count] = terms
-        self.method = _active_set.ActiveSet(capacity, UPDATES_A_SOLVE * capacity**2)
 
     def _admit(self, moving: Integers) -> None:
         new = moving[self.places[moving] == 0]
@@ -65,6 +69,11 @@ class GramModel:
             return
         if len(self.members) + len(new) > len(self.matrix):
             self._make_room(moving)
+        band = BAND if self.store.rows is not None and self.coupling is None else len(new)
+        for start in range(0, len(new), band):
+            self._append(new[start : start + band])
+
+    def _append(self, new: Integers) -> None:
         first, store = len(self.members), self.store
         self.members = np.concatenate([self.members, new])
         size = len(self.members)
