@@ -60,6 +60,18 @@ def test_weak_ridge_is_one_solve_among_the_rows():
     np.testing.assert_allclose(model.coef, exact, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("penalty", "most_epochs"),
+    [({"l2": 1e-3}, 1), ({"l1": 100}, 12), ({"l2": 1e-3, "bounds": (0, None)}, 25)],
+)
+def test_large_residuals_do_not_slow_least_squares(penalty, most_epochs):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(200, 30)), 1e4 * rng.normal(size=200)
+    report = nimsparse.fit(X, y, loss="squared", solver="interior-point", **penalty).report
+    assert report.converged
+    assert report.epochs <= most_epochs
+
+
 def test_its_zeros_and_bounds_are_exact():
     X, rng = word_counts(100, 500)
     y, options = rng.normal(size=100), {"loss": "squared", "l1": 0.02, "l2": 0.001, "bounds": (-0.3, 0.2)}

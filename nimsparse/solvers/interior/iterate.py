@@ -22,7 +22,7 @@ TO_BOUNDARY = 0.99
 # The barrier keeps up with what the loss's quadratic model has missed, or the iterates would jam, but it still falls
 # by this factor. It and the next two were measured on 150 weakly penalised logistic, softmax and Poisson problems.
 SLOWEST_FALL = 0.7
-# A row's curvature counts as at least this fraction of its slope, and of the mean curvature.
+# A row's curvature counts as at least this fraction of its slope, if it can vanish there, and of the mean curvature.
 MIN_BESIDE_SLOPE, MIN_BESIDE_MEAN = 0.1, 1e-20
 # Constrained weights start where they move no margin by more than this.
 HARMLESS_MARGIN = 10.0
@@ -53,6 +53,8 @@ class Iterate:
         ramp, self.n_bounds = problem.loss.ramp, len(self.parts.bounds)
         self.rows = None if ramp is None else RampRows(ramp, block.y, loss.row_weights)
         self.exact_model = ramp is not None or problem.loss.quadratic
+        # A quadratic's slope has the targets' units, and its curvature needs no help.
+        self.least_beside_slope = min(problem.loss.curvature_floor, MIN_BESIDE_SLOPE)
         self.is_linear = ramp is not None and not (ramp.softness or problem.penalty.has_l2)
         barrier = loss.at(w).loss_value / max(self.n_bounds + (self.rows.count if self.rows else 0), 1) or 1.0
         widest = float(abs(block.X).sum(axis=1).max()) if self.n_bounds else 1.0
@@ -80,7 +82,7 @@ class Iterate:
         if self.rows:
             own = self.rows.curvatures(point.margins[0], self.slacks[count:], self.multipliers[count:])
         else:
-            own = np.maximum(point.own, MIN_BESIDE_SLOPE * np.abs(point.slopes))
+            own = np.maximum(point.own, self.least_beside_slope * np.abs(point.slopes))
         own = np.maximum(own, MIN_BESIDE_MEAN * own.mean())
         # A weight with no part is held by a curvature far above the others.
         diagonal = np.minimum(1 / parts.by_weight(self.reaches), 1e100)
