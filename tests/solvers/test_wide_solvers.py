@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 import nimsparse
+from asv_bench.data.random_problems import random_problem
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
 from nimsparse.solvers.wide.descent_model import DescentModel
 from tests.reference import assert_optimal
@@ -266,3 +267,11 @@ def test_a_swept_model_is_freed_without_the_collector():
         gc.enable()
     assert report.counts["sweeps"] > 0
     assert alive == 0
+
+
+def test_an_old_gram_matrix_does_not_stall_a_weak_softmax_lasso():
+    _, X, y, options = random_problem(6180)
+    report = nimsparse.fit(X, y, solver="working-set", n_threads=1, **options).report
+    assert report.counts["newton steps"] > report.counts["gram matrices"] > 0
+    assert report.converged
+    assert report.gap <= 2e-8 * report.objective

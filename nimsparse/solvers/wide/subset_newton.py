@@ -46,7 +46,7 @@ class SubsetNewton:
         self.store = store
         self.gram: GramModel | None = None
         self.spent = 0.0
-        """On steps with the Gram matrix, in entries; infinite once one of them has been cut short."""
+        """On steps with the Gram matrix, in entries; infinite once one of them has overshot."""
         self.last_work = SWEEPS_SPARED
         """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
         self.unsettled_work = 0
@@ -103,7 +103,8 @@ class SubsetNewton:
                 w, point, length = search_by_margins(
                     point, penalty, w, gradient, w_newton, coordinates.combine
                 )
-            if self.gram and not exact:
+            # Rescaled, a softmax's matrix would be flat in the wrong directions.
+            if self.gram and not exact and point.coupling is None:
                 self.squares, gradient = coordinates.moments(point.diagonal, point.slopes)
             else:
                 self.squares, gradient = None, coordinates.dots(point.slopes)
@@ -113,7 +114,9 @@ class SubsetNewton:
             self._count(2 * coordinates.n_entries)
             self.context.counts["newton steps"] += 1
             self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
-            self.spent = math.inf if length < 1 else self.spent
+            # The line search cannot see an overshoot whose cost is below the objective's rounding, but the gap can.
+            if length < 1 or (forcing.stall.idle and gap > previous_gap):
+                self.spent = math.inf
             self.quick = length >= 1 and gap <= max(QUICK_FALL * previous_gap, target)
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
             last = last or (self.rough and previous - objective < ROUND_GAIN * (first - objective))
