@@ -18,7 +18,7 @@ def tall(loss="logistic", n_classes=2):
 @cache
 def sorted_by_label():
     X, y = tall()
-    return X[np.argsort(y)], np.sort(y)
+    return X[np.argsort(y, kind="stable")], np.sort(y)
 
 
 @cache
@@ -69,7 +69,7 @@ FITS = {
     "saga": (tall, {"solver": "saga"}, 12, 22),
     "saga text l1": (text, {"C": 10, "l1_ratio": 1, "solver": "saga"}, 372, 599),
     "sig": (tall, {"solver": "sig"}, 12, 28),
-    "sig sorted": (sorted_by_label, {"solver": "sig"}, 20, 42),
+    "sig sorted": (sorted_by_label, {"solver": "sig"}, 15, 33),
     "sig-m": (text, {"solver": "sig-m", "C": 100}, 93, 190),
 }
 # name: data, options, and the most passes for 30 penalties

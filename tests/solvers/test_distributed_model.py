@@ -30,7 +30,7 @@ def data():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(N_ROWS, N_FEATURES)) * (rng.random((N_ROWS, N_FEATURES)) < 0.5)
     y = np.where(X @ rng.normal(size=N_FEATURES) + rng.logistic(size=N_ROWS) > 0, 1.0, -1.0)
-    order = np.argsort(y)
+    order = np.argsort(y, kind="stable")
     return X[order], y[order], rng.integers(0, 4, N_ROWS).astype(float), 0.3 * rng.normal(size=N_ROWS)
 
 

@@ -142,7 +142,7 @@ def sorted_by_label():
     X, y = sample(n_rows=3000)
     # Each class has a column that the other hardly uses, so no stretch of the file resembles the whole.
     rare = np.random.default_rng(2).random((3000, 2)) < np.where(y[:, None] == [-1, 1], 0.5, 0.03)
-    X, order = sparse.hstack([X, sparse.csr_array(rare * 1.0)], format="csr"), np.argsort(y)
+    X, order = sparse.hstack([X, sparse.csr_array(rare * 1.0)], format="csr"), np.argsort(y, kind="stable")
     return X[order], y[order], optimum(X, y, l2=1 / 3000)
 
 
