@@ -7,6 +7,7 @@ from scipy import sparse
 import nimsparse
 from asv_bench.data.random_problems import random_problem
 from nimsparse.data.blocks import Block
+from nimsparse.solvers.interior import _submatrix
 from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
 from tests.reference import assert_optimal
 
@@ -32,6 +33,45 @@ def test_newtons_equations_are_solved(kind, layout, n_outputs):
     moves -= (n_outputs > 1) * (own * moves).sum(axis=0) / own.sum(axis=0)
     np.testing.assert_allclose(duals, rows + own * moves, atol=1e-9)
     np.testing.assert_allclose(diagonal * step + duals @ twin, -weights, atol=1e-9)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("penalty", ["alike", "by class", "a free column"])
+def test_unlikely_classes_leave_the_matrices_but_not_the_answer(layout, penalty):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 30)) * (rng.random((40, 30)) < 0.4)
+    own = np.where(rng.random((5, 40)) < 0.4, 1, 1e-7) * rng.uniform(0.1, 1, (5, 40))
+    diagonal = np.ones((5, 31)) if penalty == "alike" else rng.uniform(0.5, 2, (5, 31))
+    diagonal[:, -1] = 0
+    diagonal[0, 3] *= penalty != "a free column"
+    rows, weights = rng.normal(size=(5, 40)), rng.normal(size=(5, 31))
+    rows -= rows.mean(axis=0)
+    weights[:, -1] -= weights[:, -1].mean()
+    answers = []
+    for kind in (AmongWeights, AmongRows):
+        system = kind(Block(layout(X), np.zeros(40)), 5, 31)
+        system.factorise(own, diagonal.ravel())
+        step, duals = system.solve(rows, weights.ravel(), True)
+        step = step.reshape(5, 31)
+        step[:, -1] -= step[:, -1].mean()
+        answers.append(np.hstack([step, duals]))
+    assert (system.left_out.mean() > 0.5) == (penalty != "a free column")
+    np.testing.assert_allclose(*answers, atol=1e-8)
+
+
+def test_submatrices_match_their_numpy_twins():
+    rng = np.random.default_rng(0)
+    matrix, rows, scales = rng.normal(size=(9, 9)), np.array([0, 2, 3, 8]), rng.normal(size=4)
+    part, places, scaling = rng.normal(size=(4, 4)), np.ix_(rows, rows), np.outer(scales, scales)
+    np.testing.assert_allclose(
+        np.triu(_submatrix.gather(matrix, rows, scales)), np.triu(scaling * matrix[places])
+    )
+    twin = matrix.copy()
+    twin[places] += np.triu(scaling * part)
+    _submatrix.scatter(matrix, rows, scales, part)
+    np.testing.assert_allclose(matrix, twin)
+    with pytest.raises(ValueError, match="do not suit"):
+        _submatrix.gather(matrix, rows + 1, scales)
 
 
 def word_counts(n_rows, n_columns):
@@ -96,6 +136,8 @@ def test_weights_that_are_all_fixed_leave_it_nothing_to_do():
         pytest.param(1521, id="the same with penalty factors"),
         pytest.param(1186, id="a bounded softmax on raw columns"),
         pytest.param(1941, id="a lasso whose tiny weights matter"),
+        pytest.param(329, id="a softmax lasso with a column of values near 1e5"),
+        pytest.param(3575, id="a hard margin beside such a column"),
     ],
 )
 def test_nearly_separated_classes_are_proven(seed):
@@ -103,3 +145,11 @@ def test_nearly_separated_classes_are_proven(seed):
     report = nimsparse.fit(X, y, solver="interior-point", **options).report
     assert report.converged
     assert report.gap <= 2e-8 * report.objective
+
+
+@pytest.mark.parametrize(("seed", "loss"), [(796, "hinge"), (1403, "hinge"), (712, "quantile:0.3")])
+def test_a_degenerate_linear_program_on_wide_rows_takes_few_steps(seed, loss):
+    _, X, y, options = random_problem(seed)
+    report = nimsparse.fit(X, y, solver="interior-point", **{**options, "loss": loss}).report
+    assert report.converged
+    assert report.epochs <= 30

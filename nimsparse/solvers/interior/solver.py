@@ -133,7 +133,8 @@ def _first_point(loss: LossByMargins, w: np.ndarray) -> "Iterate":
 
     problem = loss.problem
     kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
-    return Iterate(loss, kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs), w)
+    system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs, problem.penalty.has_l2)
+    return Iterate(loss, system, w)
 
 
 def _merged_fits(loss: LossByMargins, context: Context) -> Iterator[Check]:

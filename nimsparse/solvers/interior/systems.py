@@ -13,10 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.objective.multinomial import add_hessian
-from nimsparse.objective.row_terms import products, transposed
+from nimsparse.objective.row_terms import column_sizes, products, transposed
+from nimsparse.solvers.interior import _submatrix
 from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.base import DAMPING_ATTEMPTS, DAMPING_GROWTH, MIN_DAMPING, NotDefinite
 
@@ -24,6 +25,12 @@ from nimsparse.subproblem.base import DAMPING_ATTEMPTS, DAMPING_GROWTH, MIN_DAMP
 FIRST_DAMPING = 1e-16
 # A softmax ignores a shift of all its intercepts, and their matrix is a difference of larger ones.
 FREE_DAMPING = 1e-11
+# The rows that leave a class's matrix change the equations by at most this fraction, all together. On 300 softmax
+# problems, a tenth of it and ten times it take the same steps as leaving none out.
+NEGLIGIBLE = 1e-2
+# Without l2, a weight's diagonal counts as at least this fraction of its column's curvature. With less, a few columns
+# drown the others in the rounding of X P^-1 X'. From 1e-12 on, Poisson fits with a weak l1 stall.
+LEAST_DIAGONAL = 1e-15
 
 
 def _factor(matrix: Floats, diagonal: Floats) -> Floats:
@@ -43,9 +50,9 @@ def _solved(factor: Floats, sides: Floats) -> Floats:
 
 
 class NewtonSystem(ABC):
-    def __init__(self, block: Block, n_outputs: int, size: int) -> None:
-        """`size` is the number of weights for each output."""
-        self.block, self.n_outputs, self.size = block, n_outputs, size
+    def __init__(self, block: Block, n_outputs: int, size: int, has_l2: bool = True) -> None:
+        """`size` is the number of weights for each output. Without l2, only the barrier makes P, which can vanish."""
+        self.block, self.n_outputs, self.size, self.has_l2 = block, n_outputs, size, has_l2
 
     def factorise(self, own: Floats, diagonal: Floats) -> None:
         self.own, self.diagonal = own, diagonal
@@ -107,8 +114,8 @@ class AmongRows(NewtonSystem):
     That is the Woodbury identity, as in Rasmussen and Williams's Laplace approximation (2006, section 3.5).
     """
 
-    def __init__(self, block: Block, n_outputs: int, size: int) -> None:
-        super().__init__(block, n_outputs, size)
+    def __init__(self, block: Block, n_outputs: int, size: int, has_l2: bool = True) -> None:
+        super().__init__(block, n_outputs, size, has_l2)
         ones = np.ones((size - block.n_columns, block.n_rows))
         by_columns = (
             np.vstack([block.X.T, ones]) if block.is_dense else sparse.vstack([block.X.T, ones], "csr")
@@ -118,24 +125,52 @@ class AmongRows(NewtonSystem):
         self.columns = Block(by_columns, np.zeros(size))
         self._last_kernel = np.zeros(0), np.zeros(0)
 
-    def _kernel(self, reach: Floats) -> Floats:
-        """X diag(reach) X'. Under l2 alone it is the same for every output and step."""
+    def _scaled_kernel(self, reach: Floats, rows: Integers, roots: Floats) -> Floats:
+        """X diag(reach) X' for these rows, times `roots` on both sides."""
         if not np.array_equal(reach, self._last_kernel[0]):
+            # Under l2 alone the whole kernel serves every output and step.
+            if len(rows) < self.block.n_rows and not self._alike:
+                kernel = Block(self.columns.X[:, rows], self.columns.y).gram(reach, len(rows))
+                return _submatrix.gather(kernel, np.arange(len(rows)), roots)
             self._last_kernel = reach, self.columns.gram(reach, self.block.n_rows)
-        return self._last_kernel[1]
+        return _submatrix.gather(self._last_kernel[1], rows, roots)
+
+    def _negligible(self, reaches: Floats, curvatures: Floats) -> Mask:
+        """The classes so unlikely for a row that their curvature vanishes beside the penalty's and the intercept's.
+
+        Under a weak penalty most are. Iterative refinement makes up for leaving them out.
+        """
+        if self.n_outputs == 1 or (self.free % self.size < self.block.n_columns).any():
+            return np.zeros(self.own.shape, bool)
+        sizes = self.columns.column_sizes(reaches.max(axis=0), self.block.n_rows, squared=True)
+        intercepts = np.maximum(curvatures.mean(axis=1, keepdims=True), MIN_DAMPING)
+        effects = self.own * (sizes + sizes.mean() + 1 / intercepts)
+        effects[self._likeliest] = np.inf
+        ranked = np.sort(effects)
+        least_kept = np.where(ranked.cumsum(axis=1) > NEGLIGIBLE, ranked, np.inf).min(axis=1, keepdims=True)
+        return effects < least_kept
 
     def factorise(self, own: Floats, diagonal: Floats) -> None:
         super().factorise(own, diagonal)
         n_rows, coupled, self.free = self.block.n_rows, len(own) > 1, np.flatnonzero(diagonal == 0)
-        self.reach = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        curvatures = own * (1 - own / own.sum(axis=0)) if coupled else own
+        least = (
+            0
+            if self.has_l2
+            else LEAST_DIAGONAL * column_sizes(self.block, curvatures, self.size, squared=True)
+        )
+        self.reach = np.divide(
+            1, np.maximum(diagonal, least), out=np.zeros(len(diagonal)), where=diagonal > 0
+        )
+        reaches = self.reach.reshape(len(own), -1)
+        self.left_out, self._alike = self._negligible(reaches, curvatures), (reaches == reaches[0]).all()
+        self.kept = [np.flatnonzero(~left_out) for left_out in self.left_out]
         self.roots, self.factors, coupling = np.sqrt(own), [], np.zeros((n_rows, n_rows) if coupled else 0)
-        for roots, reach in zip(self.roots, self.reach.reshape(len(own), -1), strict=True):
-            scaling = np.outer(roots, roots)
-            self.factors.append(_factor(self._kernel(reach) * scaling, np.ones(n_rows)))
+        for roots, reach, rows in zip(self.roots, reaches, self.kept, strict=True):
+            self.factors.append(_factor(self._scaled_kernel(reach, rows, roots[rows]), np.ones(len(rows))))
             if coupled:
-                # Only the upper triangle is ever read.
-                scaling *= lapack.dpotri(self.factors[-1].T, lower=True)[0].T
-                coupling += scaling
+                inverse = lapack.dpotri(self.factors[-1].T, lower=True)[0].T
+                _submatrix.scatter(coupling, rows, roots[rows], inverse)
         self.coupling = _factor(coupling, np.zeros(n_rows)) if coupled else None
         if len(self.free):
             self._factorise_free()
@@ -145,9 +180,10 @@ class AmongRows(NewtonSystem):
         self.free_outputs, columns = np.divmod(self.free, self.size)
         values = self.columns.X[columns]
         self.free_columns = values if self.block.is_dense else values.toarray()
-        duals = np.empty(self.free_columns.shape)
+        duals = np.zeros(self.free_columns.shape)
         for output in np.unique(self.free_outputs):
-            own, roots = self.free_outputs == output, self.roots[output]
+            rows = self.kept[output]
+            own, roots = np.ix_(self.free_outputs == output, rows), self.roots[output, rows]
             duals[own] = roots * _solved(self.factors[output], (roots * self.free_columns[own]).T).T
         schur = (self.free_outputs[:, None] == self.free_outputs) * (self.free_columns @ duals.T)
         rounding = FREE_DAMPING * schur.diagonal()
@@ -156,7 +192,10 @@ class AmongRows(NewtonSystem):
         self.free_factor = _factor(schur, rounding)
 
     def _uncoupled(self, scaled: Floats) -> Floats:
-        return self.roots * [_solved(factor, side) for factor, side in zip(self.factors, scaled, strict=True)]
+        solutions = np.zeros(scaled.shape)
+        for solution, factor, side, rows in zip(solutions, self.factors, scaled, self.kept, strict=True):
+            solution[rows] = _solved(factor, side[rows])
+        return self.roots * solutions
 
     def _duals_for(self, scaled: Floats) -> Floats:
         """(C^-1 + X P^-1 X')^-1 t for margins t, given as sqrt(own) t."""
@@ -166,6 +205,14 @@ class AmongRows(NewtonSystem):
         return duals
 
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
+        if not self.left_out.any():
+            return self._solve_kept(row_residual, weight_residual)
+        # Without curvature, a dual value's step is its residual.
+        known = self.balanced(row_residual * self.left_out)
+        weights, duals = self._solve_kept(row_residual - known, weight_residual + self.image(known))
+        return weights, duals + known
+
+    def _solve_kept(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
         scaled = row_residual / self.roots - self.roots * self.margins(self.reach * weight_residual)
         duals, free_steps = self._duals_for(scaled), np.zeros(0)
         if len(self.free):
