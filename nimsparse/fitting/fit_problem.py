@@ -219,9 +219,7 @@ class FitProblem:
         on_path = self._last_fit is not None and warm_start is self._last_fit[0]
         options, warm = self.options, self.vectors_of(warm_start)
         n_vectors = len(self._present) if self.multi_class else 1
-        # Only one-vs-rest shows vectors that no solver has written yet.
-        new = np.zeros if self.multi_class == "ovr" else np.empty
-        vectors = new((n_vectors, self.column_map.size)) if warm is None else warm
+        vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
         outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
         self.unbounded, culprits = np.zeros(vectors.shape, bool), None
 

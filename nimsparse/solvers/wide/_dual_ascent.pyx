@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs, isnan
 from libc.stdint cimport int64_t
 
 from nimsparse.data._rows cimport RowView, Tile
-from nimsparse.data.line cimport Line, sparse_row
+from nimsparse.data.line cimport Line, line_squared_norm, sparse_row
 from nimsparse.objective.losses._loss cimport LossKernel
 from nimsparse.solvers.wide._ascent cimport Ascent
 
@@ -20,7 +20,6 @@ cdef extern from "row_step.h" nogil:
     enum: PACK
     double row_product(const Line* row, const double* w, double* kept, const Line* next)
     void row_update(const Line* row, double factor, const double* kept, double* w)
-    double row_squared_norm(const Line* row)
 
 cdef enum:
     MAX_TRIALS = 60
@@ -148,7 +147,7 @@ cdef class DualAscent(Ascent):
         line, next_line = sparse_row(&self.entries, self.indptr, i), sparse_row(&self.entries, self.indptr, following)
         z = row_product(&line, w, scratch, &next_line)
         if isnan(self.rows[i, 3]):
-            self.rows[i, 3] = row_squared_norm(&line)
+            self.rows[i, 3] = line_squared_norm(&line)
         change = self.step(i, z, w + self.view.n_columns, &gap)
         if change != 0:
             row_update(&line, change, scratch, w)

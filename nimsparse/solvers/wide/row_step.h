@@ -73,14 +73,6 @@ INLINE void update_as(int index_bytes, int value_bytes, Line row, double factor,
     scatter(&row, index_bytes, last, pack_at(kept + k) + factor * values_at(&row, value_bytes, last), w);
 }
 
-INLINE double squared_norm_as(int index_bytes, int value_bytes, Line row) {
-    pack sums = {0};
-    int64_t k = 0;
-    if (row.count < PACK) return line_squared_norm(&row);
-    for (; k + PACK < row.count; k += PACK) sums += values_at(&row, value_bytes, k) * values_at(&row, value_bytes, k);
-    return pack_total(sums + last_values(&row, value_bytes, k) * last_values(&row, value_bytes, k));
-}
-
 #define BY_VALUES(function, index_bytes, ...)                        \
     (row->value_bytes == 8   ? function(index_bytes, 8, __VA_ARGS__) \
      : row->value_bytes == 4 ? function(index_bytes, 4, __VA_ARGS__) \
@@ -97,7 +89,5 @@ INLINE double row_product(const Line *row, const double *w, double *kept, const 
 INLINE void row_update(const Line *row, double factor, const double *kept, double *w) {
     BY_TYPES(update_as, *row, factor, kept, w);
 }
-
-INLINE double row_squared_norm(const Line *row) { return BY_VALUES(squared_norm_as, 0, *row); }
 
 #endif
