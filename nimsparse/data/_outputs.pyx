@@ -11,9 +11,18 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from nimsparse.data._rows cimport TILE, RowJob, RowView, Tile
-from nimsparse.data.line cimport Line, address, line_add_outer, line_combine, sparse_row, take_entries
+from nimsparse.data.line cimport (
+    Line,
+    address,
+    line_add_outer,
+    line_combine,
+    side_by_side,
+    sparse_row,
+    take_entries,
+    transpose,
+)
 from nimsparse.native._pool cimport Job, threads_for
-from nimsparse.native.vector cimport simd_sum
+from nimsparse.native.vector cimport simd_axpy, simd_sum
 
 from nimsparse.native._pool import pool_size
 
@@ -31,6 +40,7 @@ cdef enum Stage:
 
 cdef enum:
     BAND = 64  # columns transposed together, so that the strided side stays in the first cache
+    CACHED_NUMBERS = 1 << 16  # side by side, up to this many weights stay in the second cache
 
 
 cdef class DensePass(RowJob):
@@ -108,7 +118,7 @@ cdef class SparsePass(Job):
     cdef Line entries
     cdef int n_outputs, width, power
     cdef int64_t size
-    cdef bint multiplies, transposes
+    cdef bint multiplies, transposes, fetch
     cdef Stage stage
     cdef const double[::1] row_weights
     cdef const double[:, ::1] vectors, factors
@@ -142,10 +152,10 @@ cdef class SparsePass(Job):
             row = sparse_row(&self.entries, self.indptr, i)
             if self.multiplies:
                 memcpy(moves, &self.interleaved[self.view.n_columns, 0], self.width * sizeof(double))
-                line_combine(&row, &self.interleaved[0, 0], self.width, moves)
+                line_combine(&row, &self.interleaved[0, 0], self.width, moves, self.fetch)
             self.between(moves, i)
             if self.transposes:
-                line_add_outer(&row, moves, self.width, sums, self.power, True)
+                line_add_outer(&row, moves, self.width, sums, self.power, self.fetch)
                 for k in range(self.width):
                     sums[ones + k] += moves[k]
 
@@ -161,36 +171,37 @@ cdef class SparsePass(Job):
             tile.start += tile.count
 
     cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int64_t j, k, other, band = self.size * thread // self.n_threads, end
-        cdef int64_t stop = self.size * (thread + 1) // self.n_threads
+        cdef int64_t other, width = self.width, size = self.size, height = self.view.n_columns + 1
+        cdef int64_t count, band = height * thread // self.n_threads, stop = height * (thread + 1) // self.n_threads
         if self.stage == ROWS:
             self.visit_rows(thread)
             return
         while band < stop:
-            end = min(band + <int64_t>BAND, stop)
-            for other in range(1, self.n_threads if self.stage == COLLECT else 1):
-                for j in range(band * self.width, end * self.width):
-                    (&self.sums[0, 0, 0])[j] += (&self.sums[other, 0, 0])[j]
-            for k in range(self.n_outputs):
-                for j in range(band, end):
-                    if self.stage == INTERLEAVE:
-                        self.interleaved[j, k] = self.vectors[k, j]
-                    else:
-                        self.result[k, j] = self.sums[0, j, k]
-            band = end
+            count = min(<int64_t>BAND, stop - band)
+            if self.stage == INTERLEAVE:
+                memset(&self.interleaved[band, 0], 0, count * width * sizeof(double))
+                transpose(&self.vectors[0, 0] + band, size, self.n_outputs, min(count, size - band),
+                          &self.interleaved[band, 0], width)
+            else:
+                for other in range(1, self.n_threads):
+                    simd_axpy(count * width, 1, &self.sums[other, band, 0], &self.sums[0, band, 0])
+                transpose(&self.sums[0, band, 0], width, min(count, size - band), self.n_outputs,
+                          &self.result[0, 0] + band, size)
+            band += count
 
     def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
         cdef int64_t n_entries = view.n_entries, height = view.n_columns + 1
         self.view, self.n_outputs, self.size, self.width = view, n_outputs, size, (n_outputs + 3) // 4 * 4
         self.vectors, self.factors, self.row_weights, self.power = vectors, factors, row_weights, power
         self.multiplies, self.transposes = vectors is not None, factors is not None
+        self.fetch = height * self.width > CACHED_NUMBERS
         # A thread must do more work than it takes to clear and add its sums.
         cdef int n_threads = min(threads_for(n_entries * self.n_outputs / 4), 1 + n_entries // (2 * height))
         self.result = result = np.empty((self.n_outputs, self.size if self.transposes else self.view.n_rows))
-        self.sums = np.empty((n_threads, height if self.transposes else 1, self.width))
+        self.sums = side_by_side(n_threads, height if self.transposes else 1, self.width)
         self.moves = np.zeros((n_threads, self.width + 16))
         if self.multiplies:
-            self.interleaved, self.stage = np.zeros((height, self.width)), INTERLEAVE
+            self.interleaved, self.stage = side_by_side(1, height, self.width)[0], INTERLEAVE
             self.run(n_threads)
         self.stage = ROWS
         self.run(n_threads)

@@ -78,12 +78,6 @@ SCALAR double line_squared_norm(const Line *line) {
     return TOTAL(sums);
 }
 
-SCALAR double line_weighted_dot(const Line *line, const double *weights, const double *vector) {
-    double sums[GROUP] = {0};
-    VISIT(sums[u] += x * weights[i] * vector[i], )
-    return TOTAL(sums);
-}
-
 /* The dot product with the values squared; the plain one with `other` goes to `plain`. */
 SCALAR double line_square_dot(const Line *line, const double *vector, const double *other, double *plain) {
     double sums[GROUP] = {0}, squares[GROUP] = {0};

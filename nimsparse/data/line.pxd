@@ -12,7 +12,6 @@ cdef extern from "line.h" nogil:
     double value_at(const Line* line, int value_bytes, int64_t k)
     double line_dot(const Line* line, const double* vector, const Line* next)
     double line_squared_norm(const Line* line)
-    double line_weighted_dot(const Line* line, const double* weights, const double* vector)
     double line_square_dot(const Line* line, const double* vector, const double* other, double* plain)
     void line_add(const Line* line, double factor, double* out)
     void line_weighted_add(const Line* line, double factor, const double* weights, double* out)
@@ -20,8 +19,9 @@ cdef extern from "line.h" nogil:
 
 
 cdef extern from "side_by_side.h" nogil:
-    void line_combine(const Line* line, const double* matrix, int64_t width, double* out)
+    void line_combine(const Line* line, const double* matrix, int64_t width, double* out, bint fetch)
     void line_add_outer(const Line* line, const double* factors, int64_t width, double* matrix, int power, bint fetch)
+    void transpose(const double* source, int64_t stride, int64_t height, int64_t width, double* out, int64_t pitch)
 
 
 cdef inline const char* address(array) except? NULL:
@@ -31,6 +31,15 @@ cdef inline const char* address(array) except? NULL:
     cdef const char* start = <const char*>view.buf
     PyBuffer_Release(&view)
     return start
+
+
+cdef inline object side_by_side(int copies, int64_t height, int64_t width):
+    """Room for such matrices. It starts on a cache line, so that no four outputs lie across two."""
+    import numpy as np
+
+    room = np.empty(copies * height * width + 8)
+    cdef int64_t skipped = -<size_t>address(room) % 64 // 8
+    return room[skipped:skipped + copies * height * width].reshape(copies, height, width)
 
 
 cdef inline int take_entries(Line* entries, X, bint ones) except -1:

@@ -27,6 +27,8 @@ MAX_RESCUE_BYTES = 400e6
 RESCUE_AFTER = 0.4
 # Except under l1 and a loss without kinks, where a working set ends most hard fits within this multiple of it.
 RESCUE_L1_AFTER = 2.0
+# With fewer rows than this for each column, a weak l1 changes faces so often that a working set beats NIM.
+FEW_ROWS = 8
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -146,8 +148,10 @@ def automatic(shape: Shape) -> Choice:
     if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
         return _rescued(shape, narrow, rescuer)
     reason = f"a dense Hessian of {weights} would be slow, and {merit}"
-    # With few rows NIM's Hessian is singular, and one of its solves under l1 can outlast the whole rescue.
-    if rescuer and (rescuer[1] <= passes or (shape.penalty.has_l1 and works_among_rows(shape))):
+    # With few rows NIM's Hessian is nearly singular, and one of its solves under l1 can outlast the whole rescue.
+    if rescuer and (
+        rescuer[1] <= passes or (shape.penalty.has_l1 and shape.n_rows < FEW_ROWS * shape.n_columns)
+    ):
         return _rescued(shape, Choice(solver, reason), rescuer)
     return _rescued(shape, Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
 

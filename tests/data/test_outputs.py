@@ -10,6 +10,10 @@ from nimsparse.fitting.fit_problem import threads
 
 LAYOUTS = {
     "sparse": lambda X: X,
+    "sparse int64": lambda X: sparse.csr_array(
+        (X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64))
+    ),
+    "sparse, too wide for the cache": lambda X: sparse.csr_array((X.data, 11 * X.indices, X.indptr)),
     "sparse float32": lambda X: X.astype(np.float32),
     "dense": lambda X: X.toarray(),
     "fortran float32": lambda X: X.toarray("F").astype(np.float32),

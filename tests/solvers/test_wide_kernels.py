@@ -1,5 +1,7 @@
 """The wide solvers' kernels against NumPy twins."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -14,6 +16,8 @@ from nimsparse.solvers.wide.cocoa import zeroed_copies
 from nimsparse.solvers.wide.column_store import ColumnStore, _screening
 from nimsparse.solvers.wide.dual_cd import _dual_ascent, _softmax_ascent
 from nimsparse.solvers.wide.full_gradient import _coarse
+from nimsparse.solvers.wide.set_hessian import SetHessian
+from nimsparse.solvers.wide.shifts import Shifts
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
 
@@ -82,7 +86,8 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
 
 
 @pytest.mark.parametrize(
-    ("kind", "n_outputs"), [("sparse", 1), ("ones", 1), ("dense", 1), ("dense", 3), ("sparse", 3)]
+    ("kind", "n_outputs"),
+    [("sparse", 1), ("ones", 1), ("dense", 1), ("dense", 3), ("sparse", 3), ("ones", 3)],
 )
 def test_the_hessian_grows_by_rows_and_starts_again_on_other_members(kind, n_outputs):
     rng = np.random.default_rng(0)
@@ -102,6 +107,44 @@ def test_the_hessian_grows_by_rows_and_starts_again_on_other_members(kind, n_out
         for chosen, first in ((members[:12], 0), (members[:20], 12), (members[5:], 9), (members, 0)):
             rows = store.hessian_rows(chosen, first, own, coupling)[0]
             np.testing.assert_allclose(rows, hessian[np.ix_(chosen[first:], chosen)], rtol=1e-11)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_products_and_shifts_of_a_softmax_set_match_its_hessian(dense):
+    rng, row_weights = np.random.default_rng(0), np.full(300, 1 / 300)
+    X = sparse.random_array((300, 12), density=0.5, random_state=rng, format="csr")
+    twin, p = np.column_stack([X.toarray(), np.ones(300)]), rng.dirichlet(np.ones(5), 300).T.copy()
+    curvatures = row_weights * p * (np.eye(5)[:, :, None] - p[:, None])
+    whole = np.block([[twin.T @ (row[:, None] * twin) for row in part] for part in curvatures])
+    # Column 0 has all its classes, column 1 all but one, column 2 only one, and column 3 none.
+    chosen = np.ones((5, 13), bool)
+    chosen[0, 1] = chosen[1:, 2] = chosen[:, 3] = False
+    subset, store = np.flatnonzero(chosen), store_of(X.toarray() if dense else X, 5)
+    store.add(subset)
+    rows, matrix = SimpleNamespace(row_weights=row_weights), whole[np.ix_(subset, subset)]
+    hessian = SetHessian(
+        store, subset, SimpleNamespace(rows=rows, coupling=p, diagonal=row_weights * p * (1 - p))
+    )
+    vector = rng.normal(size=len(subset))
+    assert hessian.price < 1
+    np.testing.assert_allclose(hessian.product(vector), matrix @ vector, atol=1e-14)
+
+    soft = hessian.shifts(matrix.diagonal()).soft(np.ones(len(subset), bool), np.full(len(subset), 1e-4), 1.0)
+    matrix, columns = matrix + 1e-4 * np.eye(len(subset)), subset % 13
+    assert 2 not in columns[soft.places]
+    for column in (0, 1):
+        shift = 1.0 * (columns == column)
+        missed = 1 / (shift @ matrix @ shift) - 3 / (shift @ matrix.diagonal())
+        np.testing.assert_allclose(soft.gains[columns[soft.places] == column], missed, rtol=1e-9)
+
+
+def test_a_shift_that_would_pass_a_bound_stops_exactly_on_it():
+    soft = Shifts.of_all(np.ones(6), 3).soft(np.ones(6, bool), np.full(6, 1e-3), 1.0)
+    w, residual = np.array([0.7, 5, 0.1, 5, 0.4, 5]), np.tile([-1.0, 1e-4], 3)
+    free, moved = soft.blocked(residual, w, np.zeros(6), np.full(6, 9.0))
+    np.testing.assert_array_equal(free.places, [1, 3, 5])
+    np.testing.assert_allclose(moved, [0.6, 5, 0, 5, 0.3, 5], rtol=1e-14)
+    assert free.blocked(residual, w, np.zeros(6), np.full(6, 9.0))[1] is None
 
 
 @pytest.mark.parametrize("factors", [False, True])

@@ -10,6 +10,7 @@ import nimsparse
 from asv_bench.data.random_problems import random_problem
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
 from nimsparse.solvers.wide.descent_model import DescentModel
+from nimsparse.solvers.wide.gram_model import GramModel
 from tests.reference import assert_optimal
 from tests.remote_rows import fit_remote
 from tests.solvers.wide_reference import optimum, wide_data
@@ -269,9 +270,26 @@ def test_a_swept_model_is_freed_without_the_collector():
     assert alive == 0
 
 
-def test_an_old_gram_matrix_does_not_stall_a_weak_softmax_lasso():
-    _, X, y, options = random_problem(6180)
+def test_an_old_gram_matrix_does_not_stall_a_weak_softmax_lasso(monkeypatch):
+    _, X, y, options = random_problem(8976)
+    minimise, rescaled = GramModel.minimise, []
+
+    def watched(model, *arguments):
+        rescaled.append(arguments[-1] is not None)
+        return minimise(model, *arguments)
+
+    monkeypatch.setattr(GramModel, "minimise", watched)
     report = nimsparse.fit(X, y, solver="working-set", n_threads=1, **options).report
-    assert report.counts["newton steps"] > report.counts["gram matrices"] > 0
+    assert len(rescaled) > report.counts["gram matrices"] > 0
+    # Rescaled, it would be flat in the wrong directions.
+    assert not any(rescaled)
     assert report.converged
     assert report.gap <= 2e-8 * report.objective
+
+
+@pytest.mark.parametrize(("seed", "solver", "most"), [(8134, "working-set", 2500), (6173, "newton-cg", 4000)])
+def test_a_softmax_whose_shifts_only_a_weak_l2_holds_takes_few_products(seed, solver, most):
+    _, X, y, options = random_problem(seed)
+    report = nimsparse.fit(X, y, solver=solver, n_threads=1, **options).report
+    assert report.converged
+    assert report.counts["hessian products"] <= most

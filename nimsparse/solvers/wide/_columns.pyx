@@ -4,6 +4,7 @@
 import numpy as np
 
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.native.vector cimport simd_axpy, simd_dot
@@ -16,7 +17,6 @@ from nimsparse.data.line cimport (
     line_dot,
     line_square_dot,
     line_weighted_add,
-    line_weighted_dot,
     part_of,
 )
 
@@ -25,6 +25,9 @@ cdef enum:
     STRETCH = 64  # products kept on the stack
     DENSE_SPEED = 4  # dense entries in the time of a sparse one
 
+# The other classes of a row count as at least this likely, so that a class's steps leave a trace to divide by it.
+cdef double LEAST_REST = 1e-15
+
 
 cdef inline double dot(const Line* column, const double* vector, const Line* following) noexcept nogil:
     if column.index_bytes:
@@ -32,18 +35,16 @@ cdef inline double dot(const Line* column, const double* vector, const Line* fol
     return simd_dot(column.count, <const double*>column.values, vector)
 
 
-cdef inline double weighted_dot(const Line* column, const double* weights, const double* vector,
-                                bint squared) noexcept nogil:
-    """Of a dense column: with weights * vector, or with `squared` of its squares with `vector`."""
+cdef inline double square_dot(const Line* column, const double* vector) noexcept nogil:
+    """Of a dense column."""
     cdef double products[STRETCH]
     cdef const double* values = <const double*>column.values
-    cdef const double* factors = values if squared else weights
     cdef int64_t i, count, start = 0
     cdef double total = 0
     while start < column.count:
         count = min(<int64_t>STRETCH, column.count - start)
         for i in range(count):
-            products[i] = factors[start + i] * vector[start + i]
+            products[i] = values[start + i] * vector[start + i]
         total += simd_dot(count, values + start, products)
         start += count
     return total
@@ -79,6 +80,7 @@ cdef class Coordinates(Job):
     cdef const double[:, ::1] given, plain, coupling
     cdef const double[::1] factors
     cdef double[:, ::1] results, terms, states
+    cdef double[:, :, ::1] turns
     cdef double[::1] w, falls
     cdef double step_scale
     cdef bint coupled
@@ -116,8 +118,41 @@ cdef class Coordinates(Job):
             if is_mine:
                 if k % 64 == 0 and self.should_stop(thread):
                     return
+                if by_outputs and not (k and self.outputs[c] == self.outputs[self.order[k - 1]]):
+                    self.begin_turn(self.outputs[c], thread)
                 self.visit(c, self.order[min(k + 1, count - 1)], thread)
+                if by_outputs and not (k + 1 < count and self.outputs[c] == self.outputs[self.order[k + 1]]):
+                    self.end_turn(self.outputs[c], thread)
             seen += self.counts[c] + 1
+
+    cdef void begin_turn(self, int64_t output, int thread) noexcept nogil:
+        """While one class steps, its rows' slopes and curvatures are those of a single output."""
+        cdef const double* moves = &self.states[output, 0]
+        cdef const double* pooled = &self.states[self.n_outputs + thread, 0]
+        cdef const double* own = &self.given[output, 0]
+        cdef const double* p = &self.coupling[output, 0]
+        cdef double* slopes = &self.turns[thread, 0, 0]
+        cdef double* curvatures = &self.turns[thread, 1, 0]
+        cdef int64_t i, n_rows = self.n_rows
+        cdef double least = LEAST_REST
+        for i in range(n_rows):
+            slopes[i] = moves[i] - p[i] * pooled[i]
+        for i in range(n_rows):
+            curvatures[i] = own[i] * max(1 - p[i], least)
+        memcpy(&self.turns[thread, 2, 0], slopes, n_rows * sizeof(double))
+
+    cdef void end_turn(self, int64_t output, int thread) noexcept nogil:
+        cdef double* moves = &self.states[output, 0]
+        cdef double* pooled = &self.states[self.n_outputs + thread, 0]
+        cdef const double* p = &self.coupling[output, 0]
+        cdef const double* slopes = &self.turns[thread, 0, 0]
+        cdef const double* before = &self.turns[thread, 2, 0]
+        cdef int64_t i, n_rows = self.n_rows
+        cdef double change, least = LEAST_REST
+        for i in range(n_rows):
+            change = (slopes[i] - before[i]) / max(1 - p[i], least)
+            moves[i] += change
+            pooled[i] += change
 
     cdef inline void visit(self, int64_t c, int64_t next, int thread) noexcept nogil:
         cdef int64_t output = self.outputs[c]
@@ -125,7 +160,7 @@ cdef class Coordinates(Job):
         if self.operation == DOTS:
             self.results[0, c] = dot(&column, &self.given[output, 0], &following)
         elif self.operation == MOMENTS and not column.index_bytes:
-            self.results[0, c] = weighted_dot(&column, NULL, &self.given[output, 0], True)
+            self.results[0, c] = square_dot(&column, &self.given[output, 0])
             self.results[1, c] = dot(&column, &self.plain[output, 0], &following)
         elif self.operation == MOMENTS:
             self.results[0, c] = line_square_dot(&column, &self.given[output, 0], &self.plain[output, 0],
@@ -139,28 +174,21 @@ cdef class Coordinates(Job):
                       &self.results[thread, output * self.n_rows])
 
     cdef inline void descend(self, int64_t c, const Line* column, const Line* following, int thread) noexcept nogil:
-        cdef int64_t output = self.outputs[c]
         cdef const double* term = &self.terms[c, 0]
         cdef double gradient = term[0], curvature = term[1], damping = term[2], centre = term[3]
         cdef double mean = term[4], weighted_sum = term[5], l1 = term[6], l2 = term[7]
-        cdef double* moves = &self.states[output if self.coupled else thread, 0]
-        cdef double* pooled = &self.states[self.n_outputs + thread if self.coupled else 0, 0]
-        cdef double* shift = moves + self.n_rows
+        cdef double* slopes = &self.turns[thread, 0, 0] if self.coupled else &self.states[thread, 0]
+        cdef double* curvatures = &self.turns[thread, 1, 0] if self.coupled else <double*>&self.given[0, 0]
+        cdef double* shift = &self.states[self.outputs[c] if self.coupled else thread, self.n_rows]
         cdef double old = self.w[c], new, change, stiffness = self.step_scale * curvature + damping
-        gradient += dot(column, moves, following) + shift[0] * weighted_sum + damping * (old - centre)
-        if self.coupled and column.index_bytes:
-            gradient -= line_weighted_dot(column, &self.coupling[output, 0], pooled)
-        elif self.coupled:
-            gradient -= weighted_dot(column, &self.coupling[output, 0], pooled, False)
+        gradient += dot(column, slopes, following) + shift[0] * weighted_sum + damping * (old - centre)
         new = clip(soft_threshold(stiffness * old - gradient, l1) / (stiffness + l2), term[8], term[9])
         if new == old:
             return
         self.w[c] = new
         self.falls[8 * thread] += (stiffness + l2) * (new - old) * (new - old)
         change = (1 if self.coupled else self.n_threads) * (new - old)
-        weighted_add(column, change, &self.given[output, 0], moves)
-        if self.coupled:
-            weighted_add(column, change, &self.given[output, 0], pooled)
+        weighted_add(column, change, curvatures, slopes)
         shift[0] -= change * mean
 
     cdef double operations(self):
@@ -223,7 +251,7 @@ cdef class Coordinates(Job):
             raise ValueError("the model does not suit the columns")
         if self.coupled:
             self.take_rows(coupling)
-            self.coupling = coupling
+            self.coupling, self.turns = coupling, np.empty((n_threads, 3, self.n_rows))
         self.take_rows(own)
         self.operation, self.order, self.w, self.terms, self.states = DESCEND, order, w, terms, states
         self.step_scale = step_scale

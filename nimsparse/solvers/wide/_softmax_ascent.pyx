@@ -113,7 +113,7 @@ cdef class SoftmaxAscent(Ascent):
         if weight == 0:
             return 0
         memcpy(z, intercepts, self.width * sizeof(double))
-        line_combine(&line, w, self.width, z)
+        line_combine(&line, w, self.width, z, True)
         if isnan(u[0]):
             memcpy(u, z, n * sizeof(double))
         log_total = softmax(n, u, p)

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
 from nimsparse.data._scans import all_ones
@@ -14,10 +15,11 @@ from nimsparse.solvers.wide._transposition import Transposition
 from nimsparse.solvers.wide.hessian import MIN_SPREAD
 
 if TYPE_CHECKING:
-    from nimsparse.solvers.wide import _columns, _screening
+    from nimsparse.solvers.wide import _columns, _screening, _softmax_gram
 else:
     _columns = load_kernel("nimsparse.solvers.wide._columns")
     _screening = load_kernel("nimsparse.solvers.wide._screening")
+    _softmax_gram = load_kernel("nimsparse.solvers.wide._softmax_gram")
 
 # A stored column's row numbers and values, and its entries in the Gram matrix's rows.
 BYTES_PER_ENTRY = 12 + 8
@@ -104,19 +106,23 @@ class ColumnStore:
             self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
         return self.spreads[columns]
 
-    def _as_dense(self, columns: Integers) -> Floats:
+    def distinct(self, subset: Integers) -> tuple[Integers, Integers]:
+        """The columns of these weights, and each weight's place among them."""
+        return np.unique(self._columns_of(subset), return_inverse=True)
+
+    def as_csc(self, columns: Integers) -> sparse.csc_array:
+        assert self.rows is not None
         starts, counts = self.starts[columns], self.counts[columns]
-        if self.rows is None:
-            return self._dense_columns()[starts // self.n_rows]
-        entries = np.arange(counts.sum()) + np.repeat(starts - counts.cumsum() + counts, counts)
-        dense, places = np.zeros((len(columns), self.n_rows)), np.repeat(np.arange(len(columns)), counts)
-        dense[places, self.rows[entries]] = 1.0 if self.values is None else self.values[entries]
-        return dense
+        ends = np.append(0, counts.cumsum())
+        entries = np.arange(ends[-1]) + np.repeat(starts - ends[:-1], counts)
+        values = np.ones(len(entries)) if self.values is None else self.values[entries]
+        ends = ends.astype(np.int32 if ends[-1] <= np.iinfo(np.int32).max else np.int64)
+        return sparse.csc_array((values, self.rows[entries], ends), (self.n_rows, len(columns)))
 
     def _dense_hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None
     ) -> Floats:
-        values = self._as_dense(self._columns_of(members))
+        values = self._dense_columns()[self.starts[self._columns_of(members)] // self.n_rows]
         if coupling is None and not first:
             values *= np.sqrt(own)
             return values @ values.T
@@ -139,10 +145,14 @@ class ColumnStore:
     ) -> tuple[Floats, int]:
         """Of the Hessian on these weights, the rows from `first` on; and the pairs of sparse entries in them.
 
-        `MarginLoss` describes the curvatures. Several outputs make sparse columns dense.
+        `MarginLoss` describes the curvatures.
         """
-        if self.rows is None or coupling is not None:
+        if self.rows is None:
             return self._dense_hessian_rows(members, first, own, coupling), 0
+        if coupling is not None:
+            distinct, places = self.distinct(members)
+            weights = places, members // self.size, first
+            return _softmax_gram.hessian_rows(self.as_csc(distinct), *weights, own, coupling), 0
         columns = self.rows, self.values
         if not np.array_equal(self._members, members[:first]):
             self._sparse_gram.clear()

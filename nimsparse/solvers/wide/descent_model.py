@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,26 +14,35 @@ from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.hessian import MIN_CURVATURE, ColumnMoments
 from nimsparse.solvers.wide.newton_model import NewtonModel
+from nimsparse.solvers.wide.set_hessian import SetHessian
+from nimsparse.solvers.wide.shifts import Shifts
 from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product
-
-if TYPE_CHECKING:
-    from nimsparse.solvers.wide._columns import Coordinates
 
 # Sweeps give way to CG on the face once they keep more than this share of their gain, twice in a row.
 SLOW_SWEEP = 0.6
 MIN_SWEEPS = 4
 # Threads step on different classes at once. With 4 each they overshot together, and 10 gained a quarter.
 CLASSES_A_THREAD = 6
-# Each class gets a dense block if factorising them all costs no more than a few products.
-CUBES_PER_ENTRY = 400
+# Each class gets a dense block if factorising them all costs no more than a few products. On 20news they save two
+# thirds of the time; on a thousand rows they cost a tenth.
+CUBES_PER_ENTRY = 1000
 # It keeps equal columns from taking huge steps.
 BLOCK_DAMPING = 1e-4
+# A weight's own Newton step moves a typical margin of its column by at most this much. From 20news with C of 5 to 30.
+MARGIN_STEP = 1.0
+# Sweeps and products for one model; a fresh model and a fresh set are then worth more.
+MAX_VISITS = 200
 
 
-def _hessian_product(coordinates: "Coordinates", point: MarginLoss, vector: Floats) -> Floats:
-    return coordinates.dots(point.curve(coordinates.combine(vector)))
+def _restraint(
+    store: ColumnStore, subset: Integers, penalty: Penalty, w: Floats, gradient: Floats, diagonal: Floats
+) -> Floats:
+    """Curvature to add, since a softmax's confident mistakes have a slope but none. It vanishes at the optimum."""
+    pulls = np.abs(gradient - penalty.balanced(w, gradient, np.arange(len(w))))
+    entries = np.sqrt(store.spread(subset) * store.n_rows / np.maximum(store.counts[subset % store.size], 1))
+    return np.maximum(pulls * entries / MARGIN_STEP - diagonal, 0) * ~penalty.is_intercept
 
 
 class DescentModel(NewtonModel):
@@ -50,22 +58,27 @@ class DescentModel(NewtonModel):
         gradient: Floats,
         damping: float,
     ) -> None:
-        self.coordinates, self.point = store.coordinates(subset), point
+        self._hessian = SetHessian(store, subset, point)
+        self.coordinates, self.point = self._hessian.coordinates, point
         squares, sums = self.coordinates.moments(point.diagonal)
         centred = point.coupling is None and len(penalty.intercepts) > 0
         scales = ColumnMoments.from_moments(squares, sums if centred else None)
         floor = MIN_CURVATURE * point.diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
         scales = replace(scales, diagonal=np.maximum(scales.diagonal, floor))
-        # A bound method would make a cycle, which keeps each model's row vectors until the collector runs.
-        super().__init__(
-            partial(_hessian_product, self.coordinates, point), scales, penalty, w, gradient, damping
-        )
-        self._sums, self._store, self._subset = sums, store, subset
+        if point.coupling is not None:
+            extra = _restraint(store, subset, penalty, w, gradient, scales.diagonal)
+            penalty = Penalty(
+                penalty.l1, penalty.l2 + extra, penalty.lower, penalty.upper, penalty.is_intercept
+            )
+            gradient = gradient - extra * w
+        super().__init__(self._hessian.product, scales, penalty, w, gradient, damping)
+        self._squares, self._sums, self._store, self._subset = squares, sums, store, subset
         self.sweeps = 0
 
     @property
-    def work(self) -> int:
-        return self.products + self.sweeps
+    def work(self) -> float:
+        """In sweeps."""
+        return self._hessian.price * self.products + self.sweeps
 
     @cached_property
     def _class_blocks(self) -> list[tuple[slice, Floats]]:
@@ -81,7 +94,11 @@ class DescentModel(NewtonModel):
             for output, part in parts
         ]
 
-    def _face_preconditioner(self, l2: Floats, face: Mask, normal: Floats | None) -> Product:
+    @cached_property
+    def _shifts(self) -> Shifts | None:
+        return None if self.point.coupling is None else self._hessian.shifts(self._squares)
+
+    def _face_solver(self, l2: Floats, face: Mask) -> Product:
         shift, factors = l2 + (self.damping + BLOCK_DAMPING) * self.scales.diagonal + MIN_DAMPING, []
         for part, block in self._class_blocks:
             if len(within := face[part].nonzero()[0]):
@@ -90,7 +107,7 @@ class DescentModel(NewtonModel):
                     factors.clear()
                     break
         if not factors:
-            return super()._face_preconditioner(l2, face, normal)
+            return super()._face_solver(l2, face)
 
         def precondition(residual: Floats) -> Floats:
             scaled = np.zeros(len(residual))
@@ -106,8 +123,9 @@ class DescentModel(NewtonModel):
         order = rng.permutation(len(self.w) - (self.scales.means is not None))
         if self.point.coupling is None:
             return order
-        turns = rng.permutation(self._store.n_outputs)[self._subset[order] // self._store.size]
-        return order[np.argsort(turns, kind="stable")]
+        # Small integers are sorted by radix.
+        turns = rng.permutation(self._store.n_outputs).astype(np.min_scalar_type(self._store.n_outputs))
+        return order[np.argsort(turns[self._subset[order] // self._store.size], kind="stable")]
 
     def descend(
         self, rng: np.random.Generator, accuracy: float, goal: float | None
@@ -148,13 +166,14 @@ class DescentModel(NewtonModel):
 
     def settle(self, rng: np.random.Generator, accuracy: float, max_work: float) -> bool:
         """Returns whether the accuracy was reached. If so, `gradient` is left behind."""
-        goal, self.max_products = None, math.ceil(max_work)
+        goal = None
         while True:
             w, goal, met = self.descend(rng, accuracy, goal)
             if met:
                 self.w = w
                 return True
             self.w, self.gradient = w, self.gradient + self.product(w - self.w)
-            if self.work >= max_work:
+            if self.work >= max_work or self.sweeps + self.products >= MAX_VISITS:
                 return False
+            self.max_products = math.ceil(min(max_work / self._hessian.price, MAX_VISITS))
             self.face_step(goal / 2)

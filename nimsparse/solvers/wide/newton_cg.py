@@ -132,13 +132,17 @@ def _checked_steps(
     while not forcing.stall.exhausted:
         point = check.w, check.measurement.gradient
         model = NewtonModel(
-            hessian.product, hessian.scales(), penalty, *point, forcing.damping, diagonal_share(problem)
+            hessian.product,
+            hessian.scales(),
+            penalty,
+            *point,
+            forcing.damping,
+            diagonal_share(problem),
+            problem.n_outputs,
         )
         model.length = length
         if penalty.smooth:
-            w_newton = model.minimise_smooth(
-                forcing.accuracy, problem.n_outputs, schedule.blocks_for(hessian, model)
-            )
+            w_newton = model.minimise_smooth(forcing.accuracy, schedule.blocks_for(hessian, model))
             schedule.spent += model.products
         else:
             w_newton = model.minimise(forcing.accuracy)

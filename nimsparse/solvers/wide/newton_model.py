@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -13,6 +13,7 @@ from nimsparse.objective.penalties.ball import TOUCHING, Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.wide.hessian import ColumnMoments
 from nimsparse.solvers.wide.preconditioner import DenseBlocks
+from nimsparse.solvers.wide.shifts import Shifts, SoftShifts
 from nimsparse.subproblem.base import MIN_DAMPING
 from nimsparse.subproblem.operator import Product, conjugate_gradients, fista
 
@@ -54,8 +55,9 @@ class NewtonModel:
         gradient: Floats,
         damping: float,
         share: float = 1.0,
+        n_outputs: int = 1,
     ) -> None:
-        self._product, self.scales, self.penalty = product, scales, penalty
+        self._product, self.scales, self.penalty, self.n_outputs = product, scales, penalty, n_outputs
         self.w, self.gradient, self.damping, self.share = centre, gradient, damping, share
         self.products, self.max_products = 0, MAX_PRODUCTS if penalty.smooth else MAX_FACE_PRODUCTS
         self.multiplier, self.length = 0.0, 1.0
@@ -72,11 +74,11 @@ class NewtonModel:
         weight = np.where(l2 > 0, share + self.damping, 1 + self.damping)
         return 1 / (weight * self.scales.diagonal + (l2 + MIN_DAMPING))
 
-    def _preconditioner(self, inverse: Floats, normal: Floats | None = None) -> Product:
-        """With `normal`, its results are orthogonal to that vector."""
+    def _preconditioner(self, solve: Product, normal: Floats | None = None) -> Product:
+        """`solve` acts on the centred columns. With `normal`, the results are orthogonal to that vector."""
 
         def precondition(residual: Floats) -> Floats:
-            return self.scales.uncentre(inverse * self.scales.centred(residual))
+            return self.scales.uncentre(solve(self.scales.centred(residual)))
 
         if normal is None:
             return precondition
@@ -88,8 +90,48 @@ class NewtonModel:
 
         return along_surface
 
-    def _face_preconditioner(self, l2: Floats, face: Mask, normal: Floats | None) -> Product:
-        return self._preconditioner(self._inverse_diagonal(l2, self.share) * face, normal)
+    def _face_solver(self, l2: Floats, face: Mask) -> Product:
+        return partial(np.multiply, self._inverse_diagonal(l2, self.share) * face)
+
+    @cached_property
+    def _shifts(self) -> Shifts | None:
+        return Shifts.of_all(self.scales.diagonal, self.n_outputs) if self.n_outputs > 1 else None
+
+    def _free_shifts(self) -> tuple[SoftShifts, Floats | None]:
+        """See `SoftShifts.blocked`."""
+        assert self._shifts is not None
+        penalty, w = self.penalty, self.w
+        soft = self._shifts.soft(
+            penalty.on_face(w), penalty.l2 + self.damping * self.scales.diagonal, self.share
+        )
+        return soft.blocked(
+            self.scales.centred(-self.gradient - penalty.gradient(w)), w, *penalty.face_box(w)
+        )
+
+    def _settle_shifts(self) -> SoftShifts | None:
+        """Clipping would undo a shift that passes a kink or a bound, so those go up to it, and CG gets the others."""
+        if not self.penalty.separable or self._shifts is None:
+            return None
+        soft, w = self._free_shifts()
+        if w is None:
+            return soft
+        intercepts = self.penalty.intercepts
+        w[intercepts] = self.w[intercepts] + self.scales.uncentre(w - self.w)[intercepts]
+        return self._free_shifts()[0] if self._accept(self.penalty, w, self.product(w - self.w)) else soft
+
+    def _face_preconditioner(
+        self, l2: Floats, face: Mask, normal: Floats | None, soft: SoftShifts | None
+    ) -> Product:
+        solve = self._face_solver(l2, face)
+        if soft is None or not len(soft.places):
+            return self._preconditioner(solve, normal)
+
+        def with_shifts(residual: Floats) -> Floats:
+            scaled = solve(residual)
+            scaled[soft.places] += soft.moves(residual)
+            return scaled
+
+        return self._preconditioner(with_shifts, normal)
 
     def _conjugate_gradients(
         self,
@@ -97,10 +139,13 @@ class NewtonModel:
         l2: Floats,
         precondition: Product,
         enough: Callable[[float], float],
-        inside: Callable[[Floats], bool] | None = None,
+        clipping: Callable[[Floats], float] | None = None,
     ) -> Floats:
-        """The step that removes `residual`, which is updated. `enough` maps its first squared norm to the last."""
-        step, goal, best_gain = np.zeros(len(residual)), None, 0.0
+        """The step that removes `residual`, which is updated. `enough` maps its first squared norm to the last.
+
+        `clipping` prices a step's return to the face, in the units of the gains.
+        """
+        step, goal, best_gain, total = np.zeros(len(residual)), None, 0.0, 0.0
 
         def product(vector: Floats) -> Floats:
             image = self.product(vector)
@@ -109,7 +154,9 @@ class NewtonModel:
 
         for error, gain in conjugate_gradients(product, precondition, residual, step):
             goal, best_gain = enough(error) if goal is None else goal, max(best_gain, gain)
-            left_face = inside and gain < FADED_GAIN * best_gain and not inside(step)
+            total += gain
+            # A few weights that barely cross are no reason to throw the Krylov space away.
+            left_face = clipping and gain < FADED_GAIN * best_gain and clipping(step) > total
             if left_face or not error > goal or self.products >= self.max_products:
                 break
         return step
@@ -153,12 +200,16 @@ class NewtonModel:
 
     def face_step(self, goal: float) -> bool:
         """CG on the weights that are off their kinks and bounds, then a search along the projected step."""
+        start, soft = self.w, self._settle_shifts()
         penalty, normal = self._local_penalty()
         moving, (lower, upper) = penalty.on_face(self.w), penalty.face_box(self.w)
         below, above = lower - self.w, upper - self.w
 
-        def inside(step: Floats) -> bool:
-            return bool(((below <= step) & (step <= above)).all())
+        stiffness = self.scales.diagonal + penalty.l2
+
+        def clipping(step: Floats) -> float:
+            excess = step - np.minimum(np.maximum(step, below), above)
+            return float(excess @ (stiffness * excess))
 
         def attempt(length: float, known: bool) -> bool:
             w = np.clip(self.w + length * step, lower, upper)
@@ -174,17 +225,21 @@ class NewtonModel:
             return self._accept(penalty if stays else self.penalty, w, self.product(w - self.w))
 
         first = -(self.gradient + penalty.gradient(self.w))
-        precondition = self._face_preconditioner(penalty.l2, moving, normal)
+        precondition = self._face_preconditioner(penalty.l2, moving, normal, soft)
         residual = first.copy()
-        step = self._conjugate_gradients(residual, penalty.l2, precondition, lambda _: goal, inside)
+        step = self._conjugate_gradients(residual, penalty.l2, precondition, lambda _: goal, clipping)
         if not step.any():
-            return False
+            return self.w is not start
         crossing = (step < below) | (step > above)
         unhindered = float((np.where(step < 0, below, above)[crossing] / step[crossing]).min(initial=1.0))
         # Projection onto a ball bends even a step that meets no kink.
         shortest = unhindered if self.penalty.separable else 0.0
         lengths = [length for length in SEARCH_CUT ** np.arange(MAX_TRIALS) if length > shortest]
-        return any(attempt(length, False) for length in lengths) or attempt(unhindered, True)
+        return (
+            any(attempt(length, False) for length in lengths)
+            or attempt(unhindered, True)
+            or self.w is not start
+        )
 
     def _proximal_steps(self) -> bool:
         """FISTA on the centred columns, until the face settles. False if nothing moved."""
@@ -212,11 +267,11 @@ class NewtonModel:
     def _resting(self, w: Floats) -> Mask:
         return np.asarray((w == 0) | (w == self.penalty.lower) | (w == self.penalty.upper))
 
-    def minimise_smooth(self, accuracy: float, n_outputs: int, blocks: DenseBlocks | None = None) -> Floats:
+    def minimise_smooth(self, accuracy: float, blocks: DenseBlocks | None = None) -> Floats:
         """Shrink the residual by this factor, under l2 alone."""
-        l2, w = self.penalty.l2, self.w
+        l2, w, n_outputs = self.penalty.l2, self.w, self.n_outputs
         inverse = self._inverse_diagonal(l2, self.share)
-        precondition = self._preconditioner(inverse)
+        precondition = self._preconditioner(partial(np.multiply, inverse))
         if n_outputs > 1:
             # A softmax ignores what all classes share, so l2 alone sets that part: to zero. CG keeps out of
             # those directions, whose curvature is far below the diagonal.

@@ -16,13 +16,12 @@ from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.descent_model import DescentModel
 from nimsparse.solvers.wide.forcing import LOOSEST, Forcing
 from nimsparse.solvers.wide.gram_model import MAX_WEIGHTS, GramModel, gram_bytes
+from nimsparse.solvers.wide.set_hessian import entry_price
 from nimsparse.subproblem.line_search import search_by_margins
 
 MAX_STEPS = 15
 # While the set is still changing, its models are solved roughly, until a step adds this fraction to the round's gain.
 ROUND_GAIN = 0.15
-# Sweeps and products for one model; a fresh model and a fresh set are then worth more.
-MAX_WORK = 200
 # Prices in sparse entries of a sweep, from profiles on 20news and on genes: a dense entry; a pair of entries in a
 # sparse and a dense Gram matrix, and reaching an entry's row; an operation of the factorisation; Python's share.
 DENSE_ENTRY, SPARSE_PAIR, DENSE_PAIR, ROW_ACCESS = 1 / 4, 1, 1 / 40, 5
@@ -47,9 +46,9 @@ class SubsetNewton:
         self.gram: GramModel | None = None
         self.spent = 0.0
         """On steps with the Gram matrix, in entries; infinite once one of them has overshot."""
-        self.last_work = SWEEPS_SPARED
+        self.last_work: float = SWEEPS_SPARED
         """The sweeps that a Gram matrix is worth, going by the last model that was swept."""
-        self.unsettled_work = 0
+        self.unsettled_work = 0.0
         """It is also worth those of all the models in a row that sweeps could not finish."""
         self.rough = self.quick = False
         self.squares: Floats | None = None
@@ -137,10 +136,13 @@ class SubsetNewton:
         problem, n_rows = self.problem, self.store.n_rows
         if size > MAX_WEIGHTS or gram_bytes(size) > (problem.rows.memory_budget or math.inf) / 2:
             return math.inf
-        if self.store.rows is None or problem.n_outputs > 1:
+        if self.store.rows is None:
             if n_rows * size > max(MAX_WEIGHTS**2, problem.rows.n_entries):
                 return math.inf
             summing = DENSE_PAIR * n_rows * size**2 / 2
+        elif problem.n_outputs > 1:
+            length = min(self.store.unevenness * problem.rows.n_entries / n_rows, size / problem.n_outputs)
+            summing = entries * (ROW_ACCESS + entry_price(problem.n_outputs) * length) + size**2
         else:
             pairs = entries * min(self.store.unevenness * entries / n_rows, size) / 2
             summing = ROW_ACCESS * entries + SPARSE_PAIR * (self.gram.pairs if self.gram else pairs)
@@ -200,7 +202,7 @@ class SubsetNewton:
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
         settled = model.settle(
-            self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), min(MAX_WORK, gram_price / sweep)
+            self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), gram_price / sweep
         )
         self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
