@@ -167,6 +167,7 @@ def test_rows_that_cannot_fit_in_memory_are_refused(monkeypatch):
     monkeypatch.setattr(csr_builder, "MEMORY_STEP_BYTES", 1000)
     monkeypatch.setattr(machine, "SMALL_BYTES", 0)
     monkeypatch.setattr(machine, "available_memory", lambda: 200_000)
+    machine._available_in.cache_clear()  # an earlier test may have left the real figure there
     with pytest.raises(MemoryLimitError, match="fit_file"):
         read(b"1\n" * 30_000)
 
