@@ -195,42 +195,22 @@ def _visible_files(folder: str) -> Iterator[str]:
         yield from _visible_files(path) if os.path.isdir(path) else [path]
 
 
-class TextSource:
-    """The text in `file`, or in its next `limit` bytes, which are then taken as they stand."""
+class _FileBytes:
+    """Apart from `TextSource`, so that no cycle holds the file and a decompressor after reading."""
 
-    def __init__(self, file: Any, name: str, limit: int | None = None, any_format: bool = False) -> None:
-        """With `any_format`, data that is no text is named in `other_format` and not refused."""
-        self.name, self._any_format = name, any_format
-        self.other_format: str | None = None
+    def __init__(self, file: Any, name: str, limit: int | None) -> None:
+        self._file, self._name, self._limit = file, name, limit
         self.bytes_taken = 0
-        self._file = file
-        self.limit = limit
-        stream = _Stream(self._read_some)
-        self.is_plain = is_plain(stream.head)
-        self.fill = (self._decoded(stream) if limit is None else stream).fill
 
-    def _decoded(self, stream: _Stream) -> _Stream:
-        for _ in range(MAX_LAYERS):
-            if compression := _recognise(stream.head, _COMPRESSIONS):
-                stream = _stream_of(_decompress(stream, compression, self.name))
-        self.other_format = _recognise(stream.head, _OTHER_FORMATS)
-        if self.other_format and not self._any_format:
-            raise DataError(
-                f"{self.name}: this is {self.other_format}, not LIBSVM text; unpack or convert it first "
-                "(gzip, bzip2 and xz are read directly)"
-            )
-        encoding = _recognise(stream.head, _WIDE_ENCODINGS)
-        return _stream_of(_recode(stream, encoding)) if encoding else stream
-
-    def _read_some(self, room: memoryview) -> int:
-        if self.limit is not None:
-            room = room[: self.limit - self.bytes_taken]
+    def read_some(self, room: memoryview) -> int:
+        if self._limit is not None:
+            room = room[: self._limit - self.bytes_taken]
         try:
             count = self._read_into(room)
         except EOFError as error:
-            raise DataError(f"{self.name}: the data is cut off ({error})") from None
+            raise DataError(f"{self._name}: the data is cut off ({error})") from None
         if count is None:
-            raise BlockingIOError(errno.EAGAIN, "a non-blocking stream cannot be read", self.name)
+            raise BlockingIOError(errno.EAGAIN, "a non-blocking stream cannot be read", self._name)
         self.bytes_taken += count
         return count
 
@@ -245,11 +225,41 @@ class TextSource:
                 pass  # inherited by a class that defines only `read`
         data = self._file.read(len(room))
         if isinstance(data, str):
-            raise TypeError(f"{self.name} is open as text; open it in binary mode ('rb')")
+            raise TypeError(f"{self._name} is open as text; open it in binary mode ('rb')")
         if data is None:
             return None
         room[: len(data)] = data
         return len(data)
+
+
+class TextSource:
+    """The text in `file`, or in its next `limit` bytes, which are then taken as they stand."""
+
+    def __init__(self, file: Any, name: str, limit: int | None = None, any_format: bool = False) -> None:
+        """With `any_format`, data that is no text is named in `other_format` and not refused."""
+        self.name, self._any_format = name, any_format
+        self.other_format: str | None = None
+        self.limit, self._bytes = limit, _FileBytes(file, name, limit)
+        stream = _Stream(self._bytes.read_some)
+        self.is_plain = is_plain(stream.head)
+        self.fill = (self._decoded(stream) if limit is None else stream).fill
+
+    @property
+    def bytes_taken(self) -> int:
+        return self._bytes.bytes_taken
+
+    def _decoded(self, stream: _Stream) -> _Stream:
+        for _ in range(MAX_LAYERS):
+            if compression := _recognise(stream.head, _COMPRESSIONS):
+                stream = _stream_of(_decompress(stream, compression, self.name))
+        self.other_format = _recognise(stream.head, _OTHER_FORMATS)
+        if self.other_format and not self._any_format:
+            raise DataError(
+                f"{self.name}: this is {self.other_format}, not LIBSVM text; unpack or convert it first "
+                "(gzip, bzip2 and xz are read directly)"
+            )
+        encoding = _recognise(stream.head, _WIDE_ENCODINGS)
+        return _stream_of(_recode(stream, encoding)) if encoding else stream
 
 
 @contextmanager

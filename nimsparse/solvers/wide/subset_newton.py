@@ -41,8 +41,10 @@ PATH_DAMPING = 1e-6
 
 
 class SubsetNewton:
-    def __init__(self, problem: Problem, context: Context, store: ColumnStore) -> None:
-        self.store = store
+    """It does not keep the context, which carries it: that cycle would hold the data after the fit."""
+
+    def __init__(self, problem: Problem, store: ColumnStore) -> None:
+        self.problem, self.store, self.forcing = problem, store, Forcing(problem.penalty)
         self.gram: GramModel | None = None
         self.spent = 0.0
         """On steps with the Gram matrix, in entries; infinite once one of them has overshot."""
@@ -53,15 +55,11 @@ class SubsetNewton:
         self.rough = self.quick = False
         self.squares: Floats | None = None
         """The Hessian's diagonal on the set, for a Gram matrix that was made elsewhere."""
-        self._start(problem, context)
 
-    def _start(self, problem: Problem, context: Context) -> None:
-        self.problem, self.context, self.forcing = problem, context, Forcing(problem.penalty)
-
-    def resume(self, problem: Problem, context: Context) -> None:
+    def resume(self, problem: Problem) -> None:
         """For the next penalty of a path."""
         damping = self.forcing.damping
-        self._start(problem, context)
+        self.problem, self.forcing = problem, Forcing(problem.penalty)
         self.forcing.damping = min(self.forcing.damping, max(damping, PATH_DAMPING))
 
     def _count(self, entries: float) -> None:
@@ -69,6 +67,7 @@ class SubsetNewton:
 
     def solve(
         self,
+        context: Context,
         subset: Integers,
         penalty: Penalty,
         w: Floats,
@@ -82,7 +81,7 @@ class SubsetNewton:
 
         Returns the weights and the loss, with the best intercepts, and whether that target was met.
         """
-        forcing, stopping = self.forcing, self.context.stopping
+        forcing, stopping = self.forcing, context.stopping
         if not len(subset):
             forcing.record(point.loss_value, 0.0, 0.0, 0.0)
             return w, point, True
@@ -94,7 +93,9 @@ class SubsetNewton:
         first, self.rough, self.squares = objective, accuracy > 0 and changing, None
         for count in range(1, MAX_STEPS + 1):
             previous, previous_gap = objective, gap
-            w_newton, exact = self._minimise_model(subset, coordinates.n_entries, point, penalty, w, gradient)
+            w_newton, exact = self._minimise_model(
+                context, subset, coordinates.n_entries, point, penalty, w, gradient
+            )
             trial = MarginLoss(point.rows, coordinates.combine(w_newton)) if exact else None
             if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
                 w, point, length = w_newton, trial, 1.0
@@ -111,7 +112,7 @@ class SubsetNewton:
             target = stopping.target(objective) / margin
             forcing.record(objective, gap, target, length)
             self._count(2 * coordinates.n_entries)
-            self.context.counts["newton steps"] += 1
+            context.counts["newton steps"] += 1
             self.problem.counter.other_cycles += 2 * SOLVE_CYCLES
             # The line search cannot see an overshoot whose cost is below the objective's rounding, but the gap can.
             if length < 1 or (forcing.stall.idle and gap > previous_gap):
@@ -119,7 +120,7 @@ class SubsetNewton:
             self.quick = length >= 1 and gap <= max(QUICK_FALL * previous_gap, target)
             last = count == MAX_STEPS or forcing.stall.idle > 0 or target < gap <= goal
             last = last or (self.rough and previous - objective < ROUND_GAIN * (first - objective))
-            last = last or self.context.out_of_time()
+            last = last or context.out_of_time()
             if last or gap <= target:
                 before, (point, shift) = point, point.with_best_intercept()
                 if point is not before:
@@ -149,7 +150,14 @@ class SubsetNewton:
         return summing + FACTOR_OPERATION * size**3 / 3
 
     def _minimise_model(
-        self, subset: Integers, entries: int, point: MarginLoss, penalty: Penalty, w: Floats, gradient: Floats
+        self,
+        context: Context,
+        subset: Integers,
+        entries: int,
+        point: MarginLoss,
+        penalty: Penalty,
+        w: Floats,
+        gradient: Floats,
     ) -> tuple[Floats, bool]:
         """Also says whether the model was the objective itself. Weights that rest at zero sit this step out."""
         moving, pulls, n_held = moving_weights(penalty.kernel, w, gradient)
@@ -162,17 +170,19 @@ class SubsetNewton:
         if self.gram and not (price < math.inf and self._still_serves(point, price)):
             self.gram = None
         if self.gram is None:
-            if quadratic or self.context.on_path:
+            if quadratic or context.on_path:
                 worthwhile = price <= LASTING_SWEEPS_SPARED * max(self.last_work / SWEEPS_SPARED, 1) * sweep
             else:
                 worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= self.last_work * sweep
             if not worthwhile:
-                return self._descend(subset, moving, point, penalty, w, gradient, sweep, price), False
+                return self._descend(
+                    context, subset, moving, point, penalty, w, gradient, sweep, price
+                ), False
             self.gram, self.spent = (
                 GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping),
                 0.0,
             )
-            self.context.counts["gram matrices"] += 1
+            context.counts["gram matrices"] += 1
             self.problem.counter.other_cycles += ENTRY_CYCLES * price
         if size < n_moving:
             moving = moving[np.argpartition(-pulls, size)[:size]]
@@ -189,6 +199,7 @@ class SubsetNewton:
 
     def _descend(
         self,
+        context: Context,
         subset: Integers,
         places: Integers,
         point: MarginLoss,
@@ -201,10 +212,8 @@ class SubsetNewton:
         w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
-        settled = model.settle(
-            self.context.rng, max(forcing.accuracy, LOOSEST * self.rough), gram_price / sweep
-        )
-        self.context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
+        settled = model.settle(context.rng, max(forcing.accuracy, LOOSEST * self.rough), gram_price / sweep)
+        context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         cycles = ENTRY_CYCLES * (sweep + 4 * point.slopes.size) + VISIT_CYCLES * len(places)
         self.problem.counter.other_cycles += model.work * cycles

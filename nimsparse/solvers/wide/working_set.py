@@ -69,7 +69,7 @@ class _Run:
         rows, n_outputs, loss = problem.rows, problem.n_outputs, LossByMargins(problem)
         self.store = ColumnStore(loss.block, loss.row_weights, problem.size // n_outputs, n_outputs)
         self.screen = _screening.Screen(problem.size, rows.n_rows * n_outputs, self.store.rows is not None)
-        self.newton, self.w = SubsetNewton(problem, context, self.store), context.start.copy()
+        self.newton, self.w = SubsetNewton(problem, self.store), context.start.copy()
         self.gradient = FullGradient(self.store)
         by_output = self.w.reshape(n_outputs, -1)
         if context.warm or (problem.penalty.has_bounds and by_output[:, : rows.n_columns].any()):
@@ -89,7 +89,7 @@ class _Run:
             run = context.carried[cls] = cls(problem, context)
         else:
             run.point.rows.problem = problem
-            run.newton.resume(problem, context)
+            run.newton.resume(problem)
         return run
 
     def steps(self, problem: Problem, context: Context) -> Iterator[Step]:
@@ -121,6 +121,7 @@ class _Run:
             )
             start = w[subset], self.point, self.measurement.gradient[subset] if self.gradient.exact else None
             w[subset], self.point, settled = self.newton.solve(
+                context,
                 subset,
                 penalty,
                 *start,
