@@ -24,6 +24,7 @@ from nimsparse.selection.folds import Split, make_splits
 from nimsparse.selection.grid import Grid
 from nimsparse.selection.leave_one_out import EachRowLeftOut, left_out_margins, require_leave_one_out
 from nimsparse.selection.moment_folds import MomentFolds
+from nimsparse.selection.moment_path import suits_moment_path
 from nimsparse.selection.path import DEFAULT_PENALTIES, PathProblem, PenaltyPath, path_options, warn_once
 from nimsparse.solvers.nim.moments import Moments
 
@@ -368,7 +369,7 @@ def cross_validate(
         # The whole data goes first, so that a fault in it is named by the user's own row number.
         path = PenaltyPath(values, l1_ratio, list(fits(fit_problem, start, 0)))
         moments, by_moments = fit_problem.carried.get(Moments), None
-        if scorer.name == "squared_error" and MomentFolds.suit(fit_problem):
+        if scorer.name == "squared_error" and suits_moment_path(fit_problem):
             by_moments = MomentFolds(fit_problem, values * l1_ratio, values * (1 - l1_ratio))
         del fit_problem
         scores = np.array([fold_scores(index, *split) for index, split in enumerate(splits)])

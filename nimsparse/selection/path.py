@@ -1,6 +1,7 @@
 """`fit_path`: one model for each of many penalties, each fit starting from the last."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -15,6 +16,7 @@ from nimsparse.fitting.standard_errors import require_covariance, with_covarianc
 from nimsparse.model.linear import Model
 from nimsparse.selection import plot
 from nimsparse.selection.grid import Grid
+from nimsparse.selection.moment_path import fits_at_once, suits_moment_path
 
 DEFAULT_PENALTIES = 50
 
@@ -62,8 +64,8 @@ class PenaltyPath:
     @property
     def coefs(self) -> Floats:
         """Each model's `coef`, along a new first axis."""
-        # Not through `coef`, which would keep a second copy in each model.
-        return np.array([model.weights if model.columns is None else model.coef for model in self])
+        # A model would keep its own `coef`, as a second copy.
+        return np.array([model.weights if model.columns is None else copy(model).coef for model in self])
 
     @property
     def intercepts(self) -> Floats:
@@ -127,12 +129,18 @@ class PathProblem(FitProblem):
         """Fit at each penalty in turn, starting from `model`. Call it inside a `threads` block."""
         if self._last_fit is None and len(penalties) > 1:
             self.promise_l1(split_strength(penalties[-1], grid.l1_ratio)[0])
-        for penalty in penalties:
-            l1, l2 = split_strength(penalty, grid.l1_ratio)
+        strengths = [split_strength(penalty, grid.l1_ratio) for penalty in penalties.tolist()]
+        done, tried_at_once = 0, False
+        while done < len(strengths):
+            l1, l2 = strengths[done]
             if self.options.covariance:
                 require_covariance(self, l1, l2)
-            model = self.solve(l1, l2, model)
+            model, done = self.solve(l1, l2, model), done + 1
             yield with_covariance(self, model) if self.options.covariance else model
+            if not tried_at_once and (tried_at_once := suits_moment_path(self)):
+                for fit in fits_at_once(self, model, strengths[done:]):
+                    self._last_fit, model, done = fit, fit[0], done + 1
+                    yield model
 
 
 def warn_once(trouble: str | None, penalties: Floats, converged: Mask) -> None:
