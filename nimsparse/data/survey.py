@@ -66,7 +66,7 @@ class Survey:
             self._sorted = [_union(self._sorted)]
 
     def _used(self) -> Integers:
-        return _union([*self._sorted, np.flatnonzero(self._marks)])
+        return _union([*self._sorted, np.flatnonzero(self._marks != 0)])
 
     def __add__(self, other: "Survey") -> "Survey":
         """The sum holds no table, so it is small to send."""
@@ -108,7 +108,7 @@ def place_finder(columns: Integers | None, table_width: int) -> Callable[[AnyArr
     if columns[-1] < max(table_width, 8 * len(columns)):
         table = np.zeros(columns[-1] + 1, kind)
         table[columns] = np.arange(len(columns))
-        return lambda indices: table[indices]
+        return lambda indices: table.take(indices)
 
     def search(indices: AnyArray) -> AnyArray:
         # Searching in sorted order keeps the visited part of `columns` in the processor's cache.

@@ -145,10 +145,12 @@ class ColumnMap(FeaturePenalty):
             options, rows.features.width, None if options.bounds is None else rows.features.names
         )
         self.columns = rows.features.columns
+        self._in_order = self.columns is None or len(self.columns) <= self.n_features
         if self.columns is not None and (away_from_zero := (self.lower > 0) | (self.upper < 0)).any():
             # An unused column still pays for a weight that its bounds keep from zero.
             forced = np.flatnonzero(np.broadcast_to(away_from_zero, self.n_features))
             self.columns = np.concatenate([self.columns, np.setdiff1d(forced, self.columns)])
+            self._in_order = False
             rows = rows.map(partial(widen, len(self.columns)), len(self.columns))
             probed = probed and widen(len(self.columns), probed)
         self.levels = _column_levels(rows, probed, options) if options.fit_intercept else None
@@ -211,6 +213,8 @@ class ColumnMap(FeaturePenalty):
         intercepts += self.base_intercept
         if self.columns is None:
             return None, weights, intercepts
+        if self._in_order:
+            return self.columns.copy(), weights, intercepts
         order = np.argsort(self.columns, kind="stable")[: self.n_features]
         return self.columns[order], weights[:, order], intercepts
 

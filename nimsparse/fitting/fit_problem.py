@@ -220,7 +220,9 @@ class FitProblem:
         options, warm = self.options, self.vectors_of(warm_start)
         n_vectors = len(self._present) if self.multi_class else 1
         vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
-        outcomes, counts, successors, passes = [], Counter[str](), list[str](), 0.0
+        counts: Counter[str] = Counter()
+        successors: list[str] = []
+        outcomes, passes = [], 0.0
         self.unbounded, culprits = np.zeros(vectors.shape, bool), None
 
         def save(place: slice, step: Step) -> None:

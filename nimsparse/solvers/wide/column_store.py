@@ -100,7 +100,7 @@ class ColumnStore:
         columns = self._columns_of(subset)
         unknown = columns[np.isnan(self.spreads[columns])]
         if len(unknown):
-            row_weights = np.broadcast_to(self.row_weights, (self.n_outputs, self.n_rows)).copy()
+            row_weights = self.row_weights[None].repeat(self.n_outputs, axis=0)
             squares, sums = self.coordinates(unknown).moments(row_weights)
             centred = self.size > self.block.n_columns and self.n_outputs == 1
             self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
