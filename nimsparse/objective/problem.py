@@ -230,7 +230,10 @@ def _over_pieces(
 
 
 def _require_finite(columns: Integers | None, block: Block) -> int:
-    require_finite(block.X, block.first_row, columns)
+    # A bad value spoils its row's sum, and threads find those sums several times sooner than a search would.
+    with np.errstate(all="ignore"):
+        if not (block.is_dense and np.isfinite(block.product(np.ones(block.n_columns))).all()):
+            require_finite(block.X, block.first_row, columns)
     return block.n_rows
 
 

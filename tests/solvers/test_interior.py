@@ -35,6 +35,19 @@ def test_newtons_equations_are_solved(kind, layout, n_outputs):
     np.testing.assert_allclose(diagonal * step + duals @ twin, -weights, atol=1e-9)
 
 
+@pytest.mark.parametrize(("l2", "solves"), [(1.0, 1), (1e-8, 2)])
+def test_only_an_ill_conditioned_solve_is_refined(monkeypatch, l2, solves):
+    rng = np.random.default_rng(0)
+    X, rows, calls = rng.normal(size=(20, 30)), rng.normal(size=(1, 20)), []
+    system, once = AmongRows(Block(X, np.zeros(20)), 1, 31), AmongRows._solve_once
+    monkeypatch.setattr(AmongRows, "_solve_once", lambda *arguments: calls.append(1) or once(*arguments))
+    system.factorise(np.ones((1, 20)), np.append(np.full(30, l2), 0))
+    step, duals = system.solve(rows, np.zeros(31), True)
+    assert len(calls) == solves
+    assert np.shares_memory(system.columns.X, X)
+    np.testing.assert_allclose(duals, rows + X @ step[:30] + step[30], atol=1e-9)
+
+
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("penalty", ["alike", "by class", "a free column"])
 def test_unlikely_classes_leave_the_matrices_but_not_the_answer(layout, penalty):

@@ -56,7 +56,8 @@ class Iterate:
         # A quadratic's slope has the targets' units, and its curvature needs no help.
         self.least_beside_slope = min(problem.loss.curvature_floor, MIN_BESIDE_SLOPE)
         self.is_linear = ramp is not None and not (ramp.softness or problem.penalty.has_l2)
-        barrier = loss.at(w).loss_value / max(self.n_bounds + (self.rows.count if self.rows else 0), 1) or 1.0
+        n_constraints = self.n_bounds + (self.rows.count if self.rows else 0)
+        barrier = (n_constraints and loss.at(w).loss_value / n_constraints) or 1.0
         widest = float(abs(block.X).sum(axis=1).max()) if self.n_bounds else 1.0
         self.x = self.parts.start(w, barrier, HARMLESS_MARGIN / (widest or 1.0))
         self.point = loss.at(self.parts.weights(self.x))
@@ -87,7 +88,7 @@ class Iterate:
         # A weight with no part is held by a curvature far above the others.
         diagonal = np.minimum(1 / parts.by_weight(self.reaches), 1e100)
         self.system.factorise(own, diagonal)
-        self.image = self.system.image(self.duals)
+        self.image = self.system.image(self.duals) if self.duals.any() else np.zeros(len(diagonal))
 
     def _direction(self, products: Floats | float, refined: bool = True) -> Direction:
         """The Newton step that takes each slack times its multiplier to `products`."""

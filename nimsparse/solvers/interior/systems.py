@@ -10,7 +10,6 @@ Row vectors are (outputs, rows). For a softmax, a row's C is diag(own) - own own
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
@@ -31,6 +30,8 @@ NEGLIGIBLE = 1e-2
 # Without l2, a weight's diagonal counts as at least this fraction of its column's curvature. With less, a few columns
 # drown the others in the rounding of X P^-1 X'. From 1e-12 on, Poisson fits with a weak l1 stall.
 LEAST_DIAGONAL = 1e-15
+# Up to this condition number a solve keeps half its digits, and refining it would only double its passes.
+WELL_CONDITIONED = 1e8
 
 
 def _factor(matrix: Floats, diagonal: Floats) -> Floats:
@@ -50,6 +51,9 @@ def _solved(factor: Floats, sides: Floats) -> Floats:
 
 
 class NewtonSystem(ABC):
+    accurate = False
+    """Whether the last factors are known to need no iterative refinement."""
+
     def __init__(self, block: Block, n_outputs: int, size: int, has_l2: bool = True) -> None:
         """`size` is the number of weights for each output. Without l2, only the barrier makes P, which can vanish."""
         self.block, self.n_outputs, self.size, self.has_l2 = block, n_outputs, size, has_l2
@@ -84,7 +88,7 @@ class NewtonSystem(ABC):
     def solve(self, row_residual: Floats, weight_residual: Floats, refined: bool) -> tuple[Floats, Floats]:
         """The steps in the weights and in the dual values; if `refined`, after a round of iterative refinement."""
         weights, duals = self._solve_once(row_residual, weight_residual)
-        if not refined:
+        if not refined or self.accurate:
             return weights, duals
         more_weights, more_duals = self._solve_once(
             row_residual + self.curve(self.margins(weights)) - duals,
@@ -116,13 +120,8 @@ class AmongRows(NewtonSystem):
 
     def __init__(self, block: Block, n_outputs: int, size: int, has_l2: bool = True) -> None:
         super().__init__(block, n_outputs, size, has_l2)
-        ones = np.ones((size - block.n_columns, block.n_rows))
-        by_columns = (
-            np.vstack([block.X.T, ones]) if block.is_dense else sparse.vstack([block.X.T, ones], "csr")
-        )
-        if not isinstance(by_columns, np.ndarray):
-            by_columns.sort_indices()
-        self.columns = Block(by_columns, np.zeros(size))
+        by_columns = block.X.T if block.is_dense else block.X.T.tocsr()
+        self.columns = Block(by_columns, np.zeros(block.n_columns))
         self._last_kernel = np.zeros(0), np.zeros(0)
 
     def _scaled_kernel(self, reach: Floats, rows: Integers, roots: Floats) -> Floats:
@@ -162,12 +161,17 @@ class AmongRows(NewtonSystem):
         self.reach = np.divide(
             1, np.maximum(diagonal, least), out=np.zeros(len(diagonal)), where=diagonal > 0
         )
-        reaches = self.reach.reshape(len(own), -1)
+        # An intercept is free, so it has no part in the kernel.
+        reaches = self.reach.reshape(len(own), -1)[:, : self.block.n_columns]
         self.left_out, self._alike = self._negligible(reaches, curvatures), (reaches == reaches[0]).all()
         self.kept = [np.flatnonzero(~left_out) for left_out in self.left_out]
         self.roots, self.factors, coupling = np.sqrt(own), [], np.zeros((n_rows, n_rows) if coupled else 0)
         for roots, reach, rows in zip(self.roots, reaches, self.kept, strict=True):
-            self.factors.append(_factor(self._scaled_kernel(reach, rows, roots[rows]), np.ones(len(rows))))
+            kernel = self._scaled_kernel(reach, rows, roots[rows])
+            self.accurate = (
+                not coupled and len(self.free) <= 1 and self.has_l2 and kernel.trace() <= WELL_CONDITIONED
+            )
+            self.factors.append(_factor(kernel, np.ones(len(rows))))
             if coupled:
                 inverse = lapack.dpotri(self.factors[-1].T, lower=True)[0].T
                 _submatrix.scatter(coupling, rows, roots[rows], inverse)
@@ -178,8 +182,10 @@ class AmongRows(NewtonSystem):
     def _factorise_free(self) -> None:
         """Weights with no curvature of their own, such as intercepts, go by a Schur complement."""
         self.free_outputs, columns = np.divmod(self.free, self.size)
-        values = self.columns.X[columns]
-        self.free_columns = values if self.block.is_dense else values.toarray()
+        stored, self.free_columns = columns < self.block.n_columns, np.ones((len(columns), self.block.n_rows))
+        if stored.any():
+            values = self.columns.X[columns[stored]]
+            self.free_columns[stored] = values if self.block.is_dense else values.toarray()
         duals = np.zeros(self.free_columns.shape)
         for output in np.unique(self.free_outputs):
             rows = self.kept[output]
