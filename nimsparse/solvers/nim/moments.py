@@ -24,6 +24,8 @@ from nimsparse.subproblem.base import DAMPING, MIN_DAMPING
 TRUSTED = 0.25
 # Later solves only refine the first, with the same factor.
 MAX_SOLVES = 4
+# Below this fraction of non-zero weights, copying their rows of the Hessian is quicker than reading all of it.
+SPARSE_POINT = 0.25
 # Sparse rows are summed one by one, so they go in pieces. Dense ones are summed by tiles of at most this many.
 SPARSE_PIECE_ROWS, TILE_TERMS = 8192, 256
 
@@ -100,7 +102,9 @@ class Moments:
 
     def measure_each(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         """At one point, or each row of `points`: the loss, its gradient, and a bound on the loss's rounding."""
-        gradients = self.gradient + points @ self.hessian
+        used = points.nonzero()[0] if points.ndim == 1 else None
+        sparse = used is not None and len(used) < SPARSE_POINT * len(points)
+        gradients = self.gradient + (points[used] @ self.hessian[used] if sparse else points @ self.hessian)
         losses = self.loss_value + (points * (self.gradient + gradients)).sum(axis=-1) / 2
         return np.maximum(losses, 0), gradients, self.error / 2 * self._reaches(points) ** 2
 
