@@ -293,7 +293,9 @@ class FitProblem:
             pairs = zip(strengths, (l1, l2), strict=True)
             if all(old / CHOICE_RANGE <= new <= old * CHOICE_RANGE for old, new in pairs):
                 return choice
-        self._last_choice = choose(Shape.of(problem), self.options.solver), l1, l2
+        shape = Shape.of(problem)
+        shape.along_path = self.along_path
+        self._last_choice = choose(shape, self.options.solver), l1, l2
         return self._last_choice[0]
 
     def _separation(self, index: int, stopping: StoppingTest, outcome: loop.Outcome) -> Separation | None:

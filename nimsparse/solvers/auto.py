@@ -29,6 +29,9 @@ RESCUE_AFTER = 0.4
 RESCUE_L1_AFTER = 2.0
 # With fewer rows than this for each column, a weak l1 changes faces so often that a working set beats NIM.
 FEW_ROWS = 8
+# On dense sets of up to 2,000 columns, a working set is up to 8 times as fast as NIM in two cases. One is over 500
+# weights with under 3 rows for each, least squares aside. The other is an l1 above the noise, where NIM is dear.
+MANY_WEIGHTS, FEWER_ROWS, DEAR_PASSES = 500, 3, 35
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -78,6 +81,15 @@ def _nim_passes(shape: Shape) -> float:
         return 2 + (hessian + 2 * shape.solve_cycles) / shape.pass_cycles
     solves = NIM_SOLVES / (1 if shape.penalty.smooth else 2)
     return NIM_PASSES + (NIM_HESSIANS * hessian + solves * shape.solve_cycles) / shape.pass_cycles
+
+
+def _suits_working_set(shape: Shape, nim_passes: float) -> bool:
+    """Whether most of NIM's Hessian would be spent on weights that stay at zero."""
+    if not (shape.penalty.has_l1 and shape.penalty.separable and shape.in_memory and shape.n_outputs == 1):
+        return False
+    if not shape.loss.quadratic and shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS):
+        return True
+    return not shape.along_path and nim_passes >= DEAR_PASSES and shape.l1_over_noise >= 1
 
 
 def _rescuer(shape: Shape) -> tuple[Solver, float] | None:
@@ -145,7 +157,8 @@ def automatic(shape: Shape) -> Choice:
         return _rescued(shape, Choice(solver, reason), rescuer)
     # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
     hard = not shape.penalty.smooth or shape.packs_rows
-    if passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1):
+    affordable = passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1)
+    if affordable and not _suits_working_set(shape, passes):
         return _rescued(shape, narrow, rescuer)
     reason = f"a dense Hessian of {weights} would be slow, and {merit}"
     # With few rows NIM's Hessian is nearly singular, and one of its solves under l1 can outlast the whole rescue.

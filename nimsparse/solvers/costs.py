@@ -77,6 +77,10 @@ class Shape:
     concurrency: int = 1
     sampled: Callable[[], Floats] | None = None
     """Gives `row_sums`. Without it the rows are taken to be of one length, and hard."""
+    spread: float = math.inf
+    """The loss of the best constant margin."""
+    along_path: bool = False
+    """Whether fits at weaker penalties are to follow."""
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -87,7 +91,9 @@ class Shape:
         place = rows.in_memory, rows.memory_budget, rows.local, rows.concurrency
         # A cluster's `sample` is a handful of rows, so there every partition is asked.
         sampled = (lambda: sums_of(rows.sample())) if rows.local else partial(rows.reduce, sums_of)
-        problem.known_shape = shape = cls(*sizes, problem.loss, problem.penalty, *place, sampled)
+        problem.known_shape = shape = cls(
+            *sizes, problem.loss, problem.penalty, *place, sampled, problem.targets.spread
+        )
         return shape
 
     @cached_property
@@ -113,6 +119,12 @@ class Shape:
             )
         stiffness = curvature * self.mean_squared_norm / self.n_rows / strength if strength else math.inf
         return stiffness if stiffness >= 0 else math.inf
+
+    @property
+    def l1_over_noise(self) -> float:
+        """A common l1, or else 0, over the gradient that chance alone gives a column. Above 1, few can enter."""
+        variance = 2 * self.spread * self.stiffness * self.penalty.strongest / self.n_columns
+        return float(self.penalty.thresholds.min()) / math.sqrt(variance) if variance > 0 else 0.0
 
     @cached_property
     def mean_row_cycles(self) -> float:

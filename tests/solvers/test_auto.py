@@ -45,6 +45,10 @@ def unit_rows(n_rows, n_columns, length, classes=2):
         ((2000, 300, 10, 20), {"l2": 1e-7}, "newton-cg"),
         ((80, 4000, 4000), {"l2": 1e-6}, "interior-point"),
         ((2000, 300, 10, 20), {"l1": 1e-4}, "working-set"),
+        ((1000, 600, 600), {"l1": 1e-5}, "working-set"),
+        ((4000, 600, 600), {"l1": 1e-5}, "nim"),
+        ((1000, 800, 800), {"l1": 1e-5, "loss": "squared"}, "nim"),
+        ((1000, 800, 800), {"l1": 1e-3, "loss": "squared"}, "working-set"),
     ],
 )
 def test_the_choice_follows_the_shape(shape, options, expected):
@@ -62,6 +66,15 @@ def test_the_choice_follows_the_shape(shape, options, expected):
 )
 def test_the_choice_near_the_crossover(dataset, name, expected):
     assert plan(*dataset(name)).solver == expected
+
+
+def test_a_lasso_path_starts_with_the_solver_that_its_end_needs():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 800))
+    y = X[:, 0] + rng.normal(size=1000)
+    assert nimsparse.fit(X, y, loss="squared", l1=0.2).report.solver == "working-set"
+    path = nimsparse.fit_path(X, y, loss="squared", penalties=[0.2, 0.01])
+    assert [model.report.solver for model in path] == ["nim", "nim"]
 
 
 def problem_of(X, y):
