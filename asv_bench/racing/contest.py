@@ -47,7 +47,8 @@ class Timing:
 
 
 def _timing(python: str | Path, name: str, file: Path, patience: float) -> Timing:
-    command = [python, "-P", "-c", START, name, file]
+    # A peer's notice of a renamed argument would be printed at every fit.
+    command = [python, "-P", "-W", "ignore::FutureWarning", "-c", START, name, file]
     with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0, start_new_session=True) as child:
         assert child.stdout is not None
         wait = START_UP_SECONDS
