@@ -46,7 +46,8 @@ CALLS = {
     "tall path": lambda: nimsparse.fit_path(TALL, TALL[:, 0] ** 3, loss="squared", penalties=5),
     "folds": lambda: nimsparse.cross_validate(WIDE, labels(WIDE), penalties=3),
     "frame": lambda: nimsparse.fit(pd.DataFrame({"a": TALL[:, 0], "b": list("xyz") * 100}), labels(TALL)),
-    "read": lambda: nimsparse.read_libsvm(io.BytesIO(gzip.compress(TEXT))),
+    "read": lambda: nimsparse.read_libsvm(io.BytesIO(TEXT)),
+    "read gzip": lambda: nimsparse.read_libsvm(io.BytesIO(gzip.compress(TEXT))),
     "file": lambda: nimsparse.fit_file(io.BytesIO(TEXT)),
 }
 

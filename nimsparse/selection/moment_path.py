@@ -63,7 +63,7 @@ def fits_at_once(
 ) -> Iterator[tuple[Model, Floats]]:
     """After `first`, the model and solver vectors at each (l1, l2), for as long as the moments alone prove them."""
     options, report, started = fit_problem.options, first.report, time.perf_counter()
-    if not (strengths and report and report.solver == NIM.name):
+    if not (report and report.solver == NIM.name):
         return
     if options.covariance or fit_problem.column_map.size > AT_ONCE_SIZE:
         return

@@ -130,17 +130,18 @@ class PathProblem(FitProblem):
         if self._last_fit is None and len(penalties) > 1:
             self.promise_l1(split_strength(penalties[-1], grid.l1_ratio)[0])
         strengths = [split_strength(penalty, grid.l1_ratio) for penalty in penalties.tolist()]
-        done, tried_at_once = 0, False
-        while done < len(strengths):
-            l1, l2 = strengths[done]
+        solved_ahead = None
+        for step, (l1, l2) in enumerate(strengths):
+            if solved_ahead is not None and (fit := next(solved_ahead, None)):
+                self._last_fit, model = fit, fit[0]
+                yield model
+                continue
             if self.options.covariance:
                 require_covariance(self, l1, l2)
-            model, done = self.solve(l1, l2, model), done + 1
+            model = self.solve(l1, l2, model)
             yield with_covariance(self, model) if self.options.covariance else model
-            if not tried_at_once and (tried_at_once := suits_moment_path(self)):
-                for fit in fits_at_once(self, model, strengths[done:]):
-                    self._last_fit, model, done = fit, fit[0], done + 1
-                    yield model
+            if solved_ahead is None and suits_moment_path(self):
+                solved_ahead = fits_at_once(self, model, strengths[step + 1 :])
 
 
 def warn_once(trouble: str | None, penalties: Floats, converged: Mask) -> None:

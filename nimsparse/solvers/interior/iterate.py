@@ -57,7 +57,7 @@ class Iterate:
         self.least_beside_slope = min(problem.loss.curvature_floor, MIN_BESIDE_SLOPE)
         self.is_linear = ramp is not None and not (ramp.softness or problem.penalty.has_l2)
         n_constraints = self.n_bounds + (self.rows.count if self.rows else 0)
-        barrier = (n_constraints and loss.at(w).loss_value / n_constraints) or 1.0
+        barrier = (loss.at(w).loss_value / n_constraints or 1.0) if n_constraints else 1.0
         widest = float(abs(block.X).sum(axis=1).max()) if self.n_bounds else 1.0
         self.x = self.parts.start(w, barrier, HARMLESS_MARGIN / (widest or 1.0))
         self.point = loss.at(self.parts.weights(self.x))
