@@ -43,6 +43,7 @@ CALLS = {
     "working-set": lambda: nimsparse.fit(WIDE, labels(WIDE), l1=1e-3, solver="working-set"),
     "hinge": lambda: nimsparse.fit(TALL, labels(TALL), loss="hinge"),
     "wide path": lambda: nimsparse.fit_path(WIDE, labels(WIDE), penalties=5),
+    "homotopy": lambda: nimsparse.fit_path(WIDE, labels(WIDE), penalties=20),
     "tall path": lambda: nimsparse.fit_path(TALL, TALL[:, 0] ** 3, loss="squared", penalties=5),
     "folds": lambda: nimsparse.cross_validate(WIDE, labels(WIDE), penalties=3),
     "frame": lambda: nimsparse.fit(pd.DataFrame({"a": TALL[:, 0], "b": list("xyz") * 100}), labels(TALL)),

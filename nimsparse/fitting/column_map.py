@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from nimsparse.errors import OptionError, option
 from nimsparse.fitting.groups import feature_groups, grouped
 from nimsparse.fitting.options import FitOptions
 from nimsparse.model.linear import Model
+from nimsparse.model.packed import PackedWeights
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.penalties.ball import Ball
 from nimsparse.objective.penalties.elastic_net import Penalty
@@ -32,6 +34,8 @@ from nimsparse.objective.penalties.smooth_ball import SmoothBall
 from nimsparse.objective.penalties.uniform import UniformPenalty
 
 NAMES_SHOWN = 8
+# A model with this many weights keeps only the non-zeros, if they are at most this fraction.
+PACKED_FROM, PACKED_FRACTION = 2000, 0.1
 # A sum below this fraction of its terms' magnitudes is rounding error.
 CANCELLED = 1e-12
 
@@ -200,23 +204,36 @@ class ColumnMap(FeaturePenalty):
             penalty, *self._groups, n_outputs, isinstance(options.groups, str) and options.groups == "classes"
         )
 
-    def to_user(self, vectors: Floats) -> tuple[Any, Floats, Floats]:
-        """From one solver vector a row to the model's sorted columns, its weights and its intercepts."""
+    def _user_weights(self, weights: Floats, mostly_zero: bool) -> Floats | PackedWeights:
+        if mostly_zero and self._in_order and len(weights) * self._n_in_use >= PACKED_FROM:
+            packed = PackedWeights.of(weights, self.columns)
+            if len(packed.values) <= PACKED_FRACTION * len(weights) * self._n_in_use:
+                places = packed.places if self._heavy is None else self._heavy[packed.places]
+                shape = (len(weights), self._n_in_use) if len(weights) > 1 else (self._n_in_use,)
+                return replace(packed, places=places, shape=shape)
         if self._heavy is None:
-            weights = vectors[:, : self.n_columns].copy()
+            spread = weights.copy()
         else:
-            weights = np.zeros((len(vectors), self._n_in_use))
-            weights[:, self._heavy] = vectors[:, : self.n_columns]
+            spread = np.zeros((len(weights), self._n_in_use))
+            spread[:, self._heavy] = weights
+        return spread if len(weights) > 1 else spread[0]
+
+    def to_user(self, vectors: Floats, mostly_zero: bool = False) -> tuple[Any, Any, Floats]:
+        """From one solver vector a row to the model's sorted columns, its weights and its intercepts.
+
+        Weights that are `mostly_zero` may come packed, and then they carry the columns.
+        """
+        weights = self._user_weights(vectors[:, : self.n_columns], mostly_zero)
         intercepts = vectors[:, -1].copy() if self.options.fit_intercept else np.zeros(len(vectors))
         if self.levels is not None:
-            intercepts -= weights @ self.levels
+            intercepts -= vectors[:, : self.n_columns] @ self.levels
         intercepts += self.base_intercept
-        if self.columns is None:
+        if self.columns is None or isinstance(weights, PackedWeights):
             return None, weights, intercepts
         if self._in_order:
             return self.columns.copy(), weights, intercepts
         order = np.argsort(self.columns, kind="stable")[: self.n_features]
-        return self.columns[order], weights[:, order], intercepts
+        return self.columns[order], weights[..., order], intercepts
 
     def from_user(self, model: Model) -> Floats:
         """A model's weights as one solver vector a row; features that either side lacks count as zero."""

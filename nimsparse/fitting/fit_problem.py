@@ -181,7 +181,7 @@ class FitProblem:
     def model(self, vectors: Floats, l1: float, l2: float, report: Report | None = None) -> Model:
         """The model with these solver vectors, one a row."""
         options = self.options
-        columns, weights, intercepts = self.column_map.to_user(vectors)
+        columns, weights, intercepts = self.column_map.to_user(vectors, mostly_zero=l1 > 0)
         if self.multi_class == "multinomial":
             # A softmax ignores what all classes share, so of the equal answers give the one that sums to zero.
             intercepts -= intercepts.mean()
@@ -195,7 +195,7 @@ class FitProblem:
             loss=self.loss.spec,
             n_features=self.column_map.n_features,
             columns=columns,
-            weights=weights if self.multi_class else weights[0],
+            weights=weights,
             intercept=intercepts if self.multi_class else float(intercepts[0]),
             classes=self.classes,
             multi_class=self.multi_class,
@@ -232,7 +232,7 @@ class FitProblem:
 
         for index, problem in enumerate(self.problems(l1, l2)):
             place = slice(index, index + problem.n_outputs)
-            choice, stopping = self._choice_for(problem, l1, l2), StoppingTest(problem, options.tol)
+            choice, stopping = self.choice_for(problem, l1, l2), StoppingTest(problem, options.tol)
             start = problem.cold_start() if warm is None else problem.penalty.project(vectors[place].ravel())
             # Row state for every class at once would multiply the memory.
             carried = {} if self.multi_class == "ovr" else self.carried
@@ -286,7 +286,7 @@ class FitProblem:
             )
         return model
 
-    def _choice_for(self, problem: Problem, l1: float, l2: float) -> Choice:
+    def choice_for(self, problem: Problem, l1: float, l2: float) -> Choice:
         """A choice serves neighbouring penalties too, and every class of one-vs-rest."""
         if self._last_choice is not None:
             choice, *strengths = self._last_choice

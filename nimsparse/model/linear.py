@@ -1,5 +1,6 @@
 """A fitted linear model and its predictions."""
 
+import math
 import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from nimsparse.errors import DataError, ModelFileError, OptionError, option, war
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.covariance import Covariance, require_level, wald_intervals
 from nimsparse.model.fields import ModelFields, loss_of
+from nimsparse.model.packed import PackedWeights
 from nimsparse.native.machine import require_memory
 from nimsparse.objective.losses.base import LogLinkLoss
 
@@ -74,9 +76,33 @@ class Model(ModelFields):
     ([2.0], 1.0)
     """
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(vars(self)["weights"], PackedWeights):
+            self._packed: PackedWeights = vars(self).pop("weights")
+            del self.columns
+
+    @cached_property
+    def weights(self) -> Floats:  # type: ignore[override]
+        """One for each column in use, (m,) or (K, m)."""
+        return self._packed.unpacked()
+
+    @cached_property
+    def columns(self) -> NDArray[np.int64] | None:  # type: ignore[override]
+        """Those in use, sorted and counted from zero; None means all."""
+        return None if self._packed.columns is None else self._packed.columns.copy()
+
+    @property
+    def _is_packed(self) -> bool:
+        """Once either array exists the arrays decide, since their owner may change them."""
+        return vars(self).keys().isdisjoint(("weights", "columns"))
+
+    def _nonzeros(self) -> PackedWeights:
+        return self._packed if self._is_packed else PackedWeights.of(np.asarray(self.weights), self.columns)
+
     def __repr__(self) -> str:
         classes = "" if self.classes is None else f", {len(self.classes)} classes"
-        nonzero = np.count_nonzero(self.weights)
+        nonzero = len(self._nonzeros().values)
         return f"<Model: {self.loss} loss{classes}, {self.n_features} features, {nonzero} non-zero weights>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,14 +127,21 @@ class Model(ModelFields):
     @cached_property
     def coef(self) -> Floats:
         """A copy of the weights over all columns, (d,) or (K, d); MemoryLimitError if it cannot fit."""
+        if self._is_packed:
+            return self._packed.spread(self._over_features(self._packed.shape[:-1], 0.0))
         return self._spread(self.weights, 0.0)
 
     @property
     def sparse_coef(self) -> Any:
         """The non-zero weights as a csr_array of shape (1, d) or (K, d); it exists at any width."""
-        packed = sparse.csr_array(np.atleast_2d(self.weights))
-        parts = (packed.data, self.used_columns[packed.indices], packed.indptr)
-        return sparse.csr_array(parts, shape=(packed.shape[0], self.n_features))
+        packed = self._nonzeros()
+        n_outputs = math.prod(packed.shape[:-1])
+        parts = (
+            packed.values.copy(),
+            packed.features.copy(),
+            packed.outputs.searchsorted(np.arange(n_outputs + 1)),
+        )
+        return sparse.csr_array(parts, shape=(n_outputs, self.n_features))
 
     @property
     def std_errors(self) -> Floats | None:
@@ -428,16 +461,25 @@ class Model(ModelFields):
             raise OptionError(f"this model has no standard errors; fit it with {option('covariance', True)}")
         return self.covariance
 
-    def _spread(self, packed: Floats, fill: float) -> Floats:
-        if self.columns is None:
-            return packed.copy()
+    def _over_features(self, leading: tuple[int, ...], fill: float) -> Floats:
+        shape = (*leading, self.n_features)
         require_memory(
-            8 * self.n_features * len(np.atleast_2d(packed)),
+            8 * math.prod(shape),
             f"a dense array over {self.n_features:,} features",
             "use sparse_coef, or columns and weights",
         )
-        shape = (*packed.shape[:-1], self.n_features)
-        spread = np.zeros(shape) if fill == 0 else np.full(shape, fill)  # untouched zeros take no memory
+        return np.zeros(shape) if fill == 0 else np.full(shape, fill)  # untouched zeros take no memory
+
+    def _write_coef(self, zeros: Floats) -> None:
+        if self._is_packed:
+            self._packed.spread(zeros)
+        else:
+            zeros[..., slice(None) if self.columns is None else self.columns] = self.weights
+
+    def _spread(self, packed: Floats, fill: float) -> Floats:
+        if self.columns is None:
+            return packed.copy()
+        spread = self._over_features(packed.shape[:-1], fill)
         spread[..., self.columns] = packed
         return spread
 

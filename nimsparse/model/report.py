@@ -53,3 +53,13 @@ class Report:
     history: list[EpochRecord] = field(default_factory=list, repr=False)
     counts: dict[str, float] = field(default_factory=dict, repr=False)
     passes: float | None = None
+
+
+def proven_report(
+    solver: str, reason: str, objective: float, gap: float, seconds: float, counts: dict[str, float]
+) -> Report:
+    """Of a fit that took one epoch. `counts` includes its passes."""
+    history = [EpochRecord(1, seconds, objective, gap, None, counts["passes"])]
+    return Report(
+        solver, reason, True, objective, gap, "duality gap", 1, seconds, history, counts, counts["passes"]
+    )

@@ -11,11 +11,10 @@ from typing import Self
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Mask
-from nimsparse.convergence.history import EpochRecord
 from nimsparse.convergence.quadratic_gaps import quadratic_gaps
 from nimsparse.fitting.fit_problem import FitProblem
 from nimsparse.model.linear import Model
-from nimsparse.model.report import Report
+from nimsparse.model.report import proven_report
 from nimsparse.objective.losses.builtin import Squared
 from nimsparse.solvers.nim.moments import TRUSTED, Moments
 from nimsparse.solvers.nim.solver import NIM
@@ -63,7 +62,7 @@ def fits_at_once(
 ) -> Iterator[tuple[Model, Floats]]:
     """After `first`, the model and solver vectors at each (l1, l2), for as long as the moments alone prove them."""
     options, report, started = fit_problem.options, first.report, time.perf_counter()
-    if not (report and report.solver == NIM.name):
+    if not (strengths and report and report.solver == NIM.name):
         return
     if options.covariance or fit_problem.column_map.size > AT_ONCE_SIZE:
         return
@@ -76,9 +75,8 @@ def fits_at_once(
     for step, (objective, gap) in enumerate(zip(path.objectives.tolist(), path.gaps.tolist(), strict=True)):
         if not path.proven[step]:
             return
-        history, vectors = [EpochRecord(1, seconds, objective, gap, None, 0.0)], path.points[step : step + 1]
-        counts = {"solves": 1, "proof passes": 0, "passes": 0.0}
-        proof = Report(*route, True, objective, gap, "duality gap", 1, seconds, history, counts, 0.0)
+        vectors, counts = path.points[step : step + 1], {"solves": 1, "proof passes": 0, "passes": 0.0}
+        proof = proven_report(*route, objective, gap, seconds, counts)
         yield fit_problem.model(vectors, *strengths[step], proof), vectors
 
 

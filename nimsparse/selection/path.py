@@ -1,7 +1,6 @@
 """`fit_path`: one model for each of many penalties, each fit starting from the last."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -16,6 +15,7 @@ from nimsparse.fitting.standard_errors import require_covariance, with_covarianc
 from nimsparse.model.linear import Model
 from nimsparse.selection import plot
 from nimsparse.selection.grid import Grid
+from nimsparse.selection.homotopy_path import fits_by_homotopy
 from nimsparse.selection.moment_path import fits_at_once, suits_moment_path
 
 DEFAULT_PENALTIES = 50
@@ -64,8 +64,11 @@ class PenaltyPath:
     @property
     def coefs(self) -> Floats:
         """Each model's `coef`, along a new first axis."""
-        # A model would keep its own `coef`, as a second copy.
-        return np.array([model.weights if model.columns is None else copy(model).coef for model in self])
+        first = self[0]
+        coefs = first._over_features((len(self), *first._nonzeros().shape[:-1]), 0.0)
+        for zeros, model in zip(coefs, self, strict=True):
+            model._write_coef(zeros)
+        return coefs
 
     @property
     def intercepts(self) -> Floats:
@@ -75,7 +78,7 @@ class PenaltyPath:
     @property
     def n_nonzero(self) -> Integers:
         """How many features each model uses."""
-        return np.array([np.atleast_2d(model.weights).any(axis=0).sum() for model in self])
+        return np.array([len(np.unique(model._nonzeros().places)) for model in self])
 
     @property
     def converged(self) -> Mask:
@@ -130,9 +133,9 @@ class PathProblem(FitProblem):
         if self._last_fit is None and len(penalties) > 1:
             self.promise_l1(split_strength(penalties[-1], grid.l1_ratio)[0])
         strengths = [split_strength(penalty, grid.l1_ratio) for penalty in penalties.tolist()]
-        solved_ahead = None
+        ahead, by_moments = fits_by_homotopy(self, model, strengths), False
         for step, (l1, l2) in enumerate(strengths):
-            if solved_ahead is not None and (fit := next(solved_ahead, None)):
+            if fit := next(ahead, None):
                 self._last_fit, model = fit, fit[0]
                 yield model
                 continue
@@ -140,8 +143,11 @@ class PathProblem(FitProblem):
                 require_covariance(self, l1, l2)
             model = self.solve(l1, l2, model)
             yield with_covariance(self, model) if self.options.covariance else model
-            if solved_ahead is None and suits_moment_path(self):
-                solved_ahead = fits_at_once(self, model, strengths[step + 1 :])
+            if not by_moments and suits_moment_path(self):
+                ahead, by_moments = fits_at_once(self, model, strengths[step + 1 :]), True
+            elif step == 0:
+                # A homotopy leaves a first penalty that is far from the start to an ordinary fit.
+                ahead = fits_by_homotopy(self, model, strengths[1:])
 
 
 def warn_once(trouble: str | None, penalties: Floats, converged: Mask) -> None:

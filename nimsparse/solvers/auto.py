@@ -10,6 +10,7 @@ from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.fallback import Fallback
 from nimsparse.solvers.interior.merging import rows_apart
 from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_among_rows
+from nimsparse.solvers.nim.small import is_small
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
 
@@ -32,6 +33,8 @@ FEW_ROWS = 8
 # On dense sets of up to 2,000 columns, a working set is up to 8 times as fast as NIM in two cases. One is over 500
 # weights with under 3 rows for each, least squares aside. The other is an l1 above the noise, where NIM is dear.
 MANY_WEIGHTS, FEWER_ROWS, DEAR_PASSES = 500, 3, 35
+# With up to this many rows a weight a homotopy is 1.3 to 4 times as fast as NIM; beyond, 0.6 to 1.6 (tables, images).
+TALL_PATH = 50
 # What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
 NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
@@ -90,6 +93,13 @@ def _suits_working_set(shape: Shape, nim_passes: float) -> bool:
     if not shape.loss.quadratic and shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS):
         return True
     return not shape.along_path and nim_passes >= DEAR_PASSES and shape.l1_over_noise >= 1
+
+
+def homotopy_beats_nim(shape: Shape) -> bool:
+    """Along an l1 path. On tall rows NIM's moments, or its updates to the Hessian, are cheaper than new matrices."""
+    if shape.loss.quadratic:
+        return shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS)
+    return is_small(shape) or shape.n_rows <= TALL_PATH * shape.size
 
 
 def _rescuer(shape: Shape) -> tuple[Solver, float] | None:

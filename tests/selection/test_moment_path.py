@@ -2,21 +2,7 @@ import numpy as np
 import pytest
 
 import nimsparse
-from nimsparse.fitting.fit_problem import FitProblem
 from tests.selection.test_moment_folds import PENALTIES, problem, reference
-
-
-@pytest.fixture
-def single_fits(monkeypatch):
-    """The strength of each penalty that took the ordinary route."""
-    strengths, original = [], FitProblem.solve
-
-    def watched(self, l1, l2, *others):
-        strengths.append(l1 + l2)
-        return original(self, l1, l2, *others)
-
-    monkeypatch.setattr(FitProblem, "solve", watched)
-    return strengths
 
 
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.4, 0.0])

@@ -3,7 +3,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, copysign, fabs
 from libc.stdint cimport int64_t
 
 cdef enum:
@@ -20,6 +20,17 @@ cdef double NEAR = 0.8
 cdef double LIKELY = 0.55
 # The set takes in as many zero weights as it has non-zero ones; and at least this many, or one for each margin.
 cdef int64_t MIN_INTAKE = 1000
+
+
+def extrapolated(const double[::1] gradient, const double[::1] earlier, double ahead):
+    """Its sizes go on by `ahead` times their last change. Either vector may hold mere bounds on them."""
+    cdef double[::1] foreseen = np.empty(gradient.shape[0])
+    cdef Py_ssize_t j
+    if earlier.shape[0] != gradient.shape[0]:
+        raise ValueError("the gradients differ in length")
+    for j in range(gradient.shape[0]):
+        foreseen[j] = copysign((1 + ahead) * fabs(gradient[j]) - ahead * fabs(earlier[j]), gradient[j])
+    return foreseen.base
 
 
 cdef class Screen:
@@ -125,8 +136,9 @@ cdef class Screen:
         """The weights that are not zero, or would leave it."""
         return self.strongest(self.stage, self.size)
 
-    def chosen(self, int64_t most):
-        return self.strongest(NEAR * self.stage, min(self.room, most))
+    def chosen(self, int64_t most, double near=NEAR):
+        """Those, and the weights whose gradient is this `near` to l1, which must be no less than the default."""
+        return self.strongest(near * self.stage, min(self.room, most))
 
     def likely(self):
         """`chosen`, and the weights that may follow."""

@@ -20,6 +20,13 @@ cdef struct Entry:
     float value  # rounded on both sides of each product, so the result is still a Gram matrix
 
 
+cdef void mirror(double[:, :] square) noexcept nogil:
+    cdef Py_ssize_t a, b
+    for a in range(min(square.shape[0], square.shape[1])):
+        for b in range(a):
+            square[b, a] = square[a, b]
+
+
 cdef class SparseGram(Job):
     """It keeps the members' entries by rows, in the places that those rows have in X. Threads divide the rows."""
 
@@ -83,7 +90,7 @@ cdef class SparseGram(Job):
     def append(self, rows, values, starts, counts, int64_t first, factors):
         """Make these columns the members from `first` on. No column may be a member twice.
 
-        Returns their rows of the lower triangle of X' diag(factors) X, and the pairs of entries that it took.
+        Returns their rows of X' diag(factors) X, and the pairs of entries that it took.
         With `factors` None nothing is summed.
         """
         cdef int n_threads = threads_for(4 * counts.sum())
@@ -99,4 +106,7 @@ cdef class SparseGram(Job):
         self.pair_counts = pairs = np.zeros(n_threads, np.int64)
         self.run(n_threads)
         self.sums = None
-        return sum(sums[1:], sums[0]), int(pairs.sum())
+        for part in sums[1:]:
+            sums[0] += part
+        mirror(sums[0, :, first:])
+        return sums[0], int(pairs.sum())

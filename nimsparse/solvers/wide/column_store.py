@@ -25,6 +25,8 @@ else:
 BYTES_PER_ENTRY = 12 + 8
 # Dense columns are copied in groups of about this many entries, to bound the temporaries.
 DENSE_GROUP = 1 << 20
+# Up to this many stored columns for each that is wanted, a product with them all is quicker than a copy of those.
+NEEDLESS_COLUMNS = 2
 
 
 class ColumnStore:
@@ -122,7 +124,11 @@ class ColumnStore:
     def _dense_hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None
     ) -> Floats:
-        values = self._dense_columns()[self.starts[self._columns_of(members)] // self.n_rows]
+        places = self.starts[self._columns_of(members)] // self.n_rows
+        stored = self._dense_columns()[: self.filled // self.n_rows]
+        if coupling is None and first and len(stored) <= NEEDLESS_COLUMNS * len(members):
+            return ((stored[places[first:]] * own) @ stored.T)[:, places]
+        values = stored[places]
         if coupling is None and not first:
             values *= np.sqrt(own)
             return values @ values.T
@@ -160,9 +166,7 @@ class ColumnStore:
                 *columns, self.starts[members[:first]], self.counts[members[:first]], 0, None
             )
         self._members, new = members, members[first:]
-        rows, pairs = self._sparse_gram.append(*columns, self.starts[new], self.counts[new], first, own[0])
-        rows[:, first:] += np.tril(rows[:, first:], -1).T
-        return rows, pairs
+        return self._sparse_gram.append(*columns, self.starts[new], self.counts[new], first, own[0])
 
     @cached_property
     def unevenness(self) -> float:

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nimsparse._utils.arrays import Floats
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.uniform import UniformPenalty
-from nimsparse.objective.problem import Measurement
+from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.row_terms import transposed
 from nimsparse.solvers.wide.column_store import ColumnStore
 
 if TYPE_CHECKING:
@@ -36,8 +38,8 @@ class FullGradient:
     def _coarse(self) -> "_coarse.CoarseColumns":
         return _coarse.CoarseColumns(self.store.block.X)
 
-    def _slack(self, point: MarginLoss, length: float) -> float:
-        store, penalty = self.store, point.rows.problem.penalty
+    def _slack(self, problem: Problem, length: float) -> float:
+        store, penalty = self.store, problem.penalty
         wide = (
             store.rows is None and COARSE_FROM_ENTRIES <= store.block.n_entries >= store.filled / MOST_STORED
         )
@@ -47,15 +49,20 @@ class FullGradient:
             return math.inf
         return length * self._coarse.largest_error / penalty.thresholds[0]
 
-    def at(self, point: MarginLoss, stage: float) -> Measurement:
-        """The columns of the weights that are not zero must be stored. `stage` is the factor on the penalty."""
-        store, slopes = self.store, point.slopes
-        length = math.sqrt(np.vdot(slopes, slopes)) if store.rows is None else 0.0
-        self.exact = not self._slack(point, length) <= MOST_SLACK * stage
+    def image(self, problem: Problem, factors: Floats, stage: float = 1.0) -> Floats:
+        """X' factors. The columns of the weights that are not zero must be stored. `stage` scales the penalty."""
+        store = self.store
+        length = math.sqrt(np.vdot(factors, factors)) if store.rows is None else 0.0
+        self.exact = not self._slack(problem, length) <= MOST_SLACK * stage
         if self.exact:
-            return point.measurement()
-        gradient, stored = np.empty(store.size), np.flatnonzero(store.starts[: store.size] >= 0)
-        self._coarse.bounds(slopes[0], length, gradient)
-        gradient[stored] = store.coordinates(stored).dots(slopes)
-        point.rows.problem.count_passes(1 / 4 + len(stored) / store.size)
+            problem.count_passes()
+            return transposed(store.block, factors, store.size)
+        image, stored = np.empty(store.size), np.flatnonzero(store.starts[: store.size] >= 0)
+        self._coarse.bounds(factors[0], length, image)
+        image[stored] = store.coordinates(stored).dots(factors)
+        problem.count_passes(1 / 4 + len(stored) / store.size)
+        return image
+
+    def at(self, point: MarginLoss, stage: float) -> Measurement:
+        gradient = self.image(point.rows.problem, point.slopes, stage)
         return Measurement(point.loss_value, gradient, point.abs_slopes, point.intercept_hessian)

@@ -13,7 +13,8 @@ from nimsparse.solvers.wide.hessian import MIN_CURVATURE
 from nimsparse.subproblem.active_set import _active_set
 from nimsparse.subproblem.base import DAMPING_ATTEMPTS, DAMPING_GROWTH, MIN_DAMPING
 
-MAX_WEIGHTS = 2500
+# On word counts under a weak l1, sweeps cannot finish what an exact solve can. At this size it takes about 1 GB.
+MAX_WEIGHTS = 5000
 # The matrix has room for this many times its weights, and a few; then those that rest are dropped.
 GROWTH, SPARE = 1.4, 64
 # With more weights than rows the matrix is singular, and this keeps half the digits of its factor.
@@ -32,10 +33,12 @@ def gram_bytes(n_weights: int) -> int:
 class GramModel:
     """Its curvatures stay those of the point where it was made, so later steps and penalties can use it."""
 
-    def __init__(self, store: ColumnStore, point: MarginLoss, damping: float) -> None:
-        self.store, self.own, self.coupling = store, point.own, point.coupling
+    def __init__(self, store: ColumnStore, own: Floats, coupling: Floats | None, damping: float) -> None:
+        """`MarginLoss` describes the curvatures."""
+        self.store, self.own, self.coupling = store, own, coupling
         self.damping = max(damping, SINGULAR_DAMPING)
-        self.diagonal, self.mean_curvatures = point.diagonal, point.diagonal.sum(axis=1)
+        self.diagonal = own if coupling is None else own * (1 - coupling)
+        self.mean_curvatures = self.diagonal.sum(axis=1)
         self.members = np.zeros(0, np.int64)
         self.matrix, self.terms = np.zeros((0, 0)), np.zeros((3, 0))
         """The second is the `members` of `minimise_over_members`."""
@@ -63,7 +66,8 @@ class GramModel:
         terms, self.terms = self.terms[:, kept], np.repeat([[0.0], [np.nan], [1.0]], capacity, axis=1)
         self.terms[:, :count] = terms
 
-    def _admit(self, moving: Integers) -> None:
+    def admit(self, moving: Integers) -> None:
+        """Make these weights members. Others are dropped if there is no room for them."""
         new = moving[self.places[moving] == 0]
         if not len(new):
             return
@@ -99,7 +103,7 @@ class GramModel:
         `squares` is the diagonal of the Hessian on `subset` as it is now, if that is known. It corrects the old
         curvatures where they drift most: in rare columns, whose few rows all move one way.
         """
-        self._admit(moving)
+        self.admit(moving)
         before = self.method.operations
         members = self.method, self.matrix, self.places, self.terms, len(self.members)
         for _ in range(DAMPING_ATTEMPTS):

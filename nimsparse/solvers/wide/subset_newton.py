@@ -6,6 +6,7 @@ import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.native.machine import has_memory
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Problem
@@ -38,6 +39,33 @@ MAX_DRIFT, QUICK_FALL, SWEEPS_A_STEP = 0.3, 0.2, 0.7
 INTAKE, MIN_INTAKE = 0.25, 48
 # Along a path the model is nearly right from the first step.
 PATH_DAMPING = 1e-6
+# Summing a dense matrix copies its columns, which may have this many entries or as many as the data.
+DENSE_COPY = 6e6
+
+
+def gram_price(
+    problem: Problem, store: ColumnStore, size: int, entries: float, last: GramModel | None
+) -> float:
+    """Of summing and factorising the matrix of this many weights, in sparse entries; infinite if it is too large."""
+    n_rows = store.n_rows
+    room = gram_bytes(size)
+    if (
+        size > MAX_WEIGHTS
+        or room > (problem.rows.memory_budget or math.inf) / 2
+        or not has_memory(room, 1 / 2)
+    ):
+        return math.inf
+    if store.rows is None:
+        if n_rows * size > max(DENSE_COPY, problem.rows.n_entries):
+            return math.inf
+        summing = DENSE_PAIR * n_rows * size**2 / 2
+    elif problem.n_outputs > 1:
+        length = min(store.unevenness * problem.rows.n_entries / n_rows, size / problem.n_outputs)
+        summing = entries * (ROW_ACCESS + entry_price(problem.n_outputs) * length) + size**2
+    else:
+        pairs = entries * min(store.unevenness * entries / n_rows, size) / 2
+        summing = ROW_ACCESS * entries + SPARSE_PAIR * (last.pairs if last else pairs)
+    return summing + FACTOR_OPERATION * size**3 / 3
 
 
 class SubsetNewton:
@@ -133,22 +161,6 @@ class SubsetNewton:
                     break
         return w, point, gap <= target
 
-    def _gram_price(self, size: int, entries: float) -> float:
-        problem, n_rows = self.problem, self.store.n_rows
-        if size > MAX_WEIGHTS or gram_bytes(size) > (problem.rows.memory_budget or math.inf) / 2:
-            return math.inf
-        if self.store.rows is None:
-            if n_rows * size > max(MAX_WEIGHTS**2, problem.rows.n_entries):
-                return math.inf
-            summing = DENSE_PAIR * n_rows * size**2 / 2
-        elif problem.n_outputs > 1:
-            length = min(self.store.unevenness * problem.rows.n_entries / n_rows, size / problem.n_outputs)
-            summing = entries * (ROW_ACCESS + entry_price(problem.n_outputs) * length) + size**2
-        else:
-            pairs = entries * min(self.store.unevenness * entries / n_rows, size) / 2
-            summing = ROW_ACCESS * entries + SPARSE_PAIR * (self.gram.pairs if self.gram else pairs)
-        return summing + FACTOR_OPERATION * size**3 / 3
-
     def _minimise_model(
         self,
         context: Context,
@@ -165,7 +177,7 @@ class SubsetNewton:
         if not n_moving:
             return w, False
         size, entries_each = min(n_moving, int((1 + INTAKE) * n_held) + MIN_INTAKE), entries / len(subset)
-        price = self._gram_price(size, size * entries_each)
+        price = gram_price(self.problem, self.store, size, size * entries_each, self.gram)
         sweep = n_moving * entries_each * (DENSE_ENTRY if self.store.rows is None else 1) + SWEEP_OVERHEAD
         if self.gram and not (price < math.inf and self._still_serves(point, price)):
             self.gram = None
@@ -173,13 +185,14 @@ class SubsetNewton:
             if quadratic or context.on_path:
                 worthwhile = price <= LASTING_SWEEPS_SPARED * max(self.last_work / SWEEPS_SPARED, 1) * sweep
             else:
-                worthwhile = self._gram_price(n_moving, n_moving * entries_each) <= self.last_work * sweep
+                whole = gram_price(self.problem, self.store, n_moving, n_moving * entries_each, None)
+                worthwhile = whole <= self.last_work * sweep
             if not worthwhile:
                 return self._descend(
                     context, subset, moving, point, penalty, w, gradient, sweep, price
                 ), False
             self.gram, self.spent = (
-                GramModel(self.store, point, 0.0 if quadratic else self.forcing.damping),
+                GramModel(self.store, point.own, point.coupling, 0.0 if quadratic else self.forcing.damping),
                 0.0,
             )
             context.counts["gram matrices"] += 1
@@ -207,12 +220,12 @@ class SubsetNewton:
         w: Floats,
         gradient: Floats,
         sweep: float,
-        gram_price: float,
+        exact_price: float,
     ) -> Floats:
         w_newton, forcing = w.copy(), self.forcing
         start = penalty.restricted(places), w[places], gradient[places]
         model = DescentModel(self.store, subset[places], point, *start, forcing.damping)
-        settled = model.settle(context.rng, max(forcing.accuracy, LOOSEST * self.rough), gram_price / sweep)
+        settled = model.settle(context.rng, max(forcing.accuracy, LOOSEST * self.rough), exact_price / sweep)
         context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
         cycles = ENTRY_CYCLES * (sweep + 4 * point.slopes.size) + VISIT_CYCLES * len(places)
