@@ -4,12 +4,14 @@ The joints of a ramp loss become constraints too; see `ramp_rows`.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
+from nimsparse.objective.losses.base import Loss
 from nimsparse.objective.margins import LossByMargins, MarginLoss
 from nimsparse.objective.row_terms import column_sizes
 from nimsparse.solvers.interior.parts import Parts
@@ -44,6 +46,34 @@ def _longest(values: Floats, steps: Floats) -> float:
     return 1 / max(float((-steps / values).max(initial=0.0)), 1.0)
 
 
+def _above_zero(curvatures: Floats) -> Floats:
+    return np.maximum(curvatures, MIN_BESIDE_MEAN * curvatures.mean())
+
+
+def floored_curvatures(loss: Loss, point: MarginLoss) -> Floats:
+    # A quadratic's slope has the targets' units, and its curvature needs no help.
+    least_beside_slope = min(loss.curvature_floor, MIN_BESIDE_SLOPE)
+    return _above_zero(np.maximum(point.own, least_beside_slope * np.abs(point.slopes)))
+
+
+def searched(
+    merit_at: Callable[[float], float], start: float, length: float, halvings: int, may_double: bool
+) -> float:
+    """A length that does not raise the merit above `start`; 0 if there is none."""
+    for _ in range(halvings):
+        if (merit := merit_at(length)) <= start + OBJECTIVE_ROUNDING * abs(start):
+            break
+        length /= 2
+    else:
+        return 0.0
+    # Newton steps only creep down an exponential.
+    for _ in range(MAX_DOUBLINGS if length == 1 and may_double else 0):
+        if not (further := merit_at(2 * length)) < merit - 1e-3 * abs(merit):
+            break
+        length, merit = 2 * length, further
+    return length
+
+
 class Iterate:
     """`slacks` and `multipliers` hold the penalty's constraints, then any of the rows."""
 
@@ -53,8 +83,6 @@ class Iterate:
         ramp, self.n_bounds = problem.loss.ramp, len(self.parts.bounds)
         self.rows = None if ramp is None else RampRows(ramp, block.y, loss.row_weights)
         self.exact_model = ramp is not None or problem.loss.quadratic
-        # A quadratic's slope has the targets' units, and its curvature needs no help.
-        self.least_beside_slope = min(problem.loss.curvature_floor, MIN_BESIDE_SLOPE)
         self.is_linear = ramp is not None and not (ramp.softness or problem.penalty.has_l2)
         n_constraints = self.n_bounds + (self.rows.count if self.rows else 0)
         barrier = (loss.at(w).loss_value / n_constraints or 1.0) if n_constraints else 1.0
@@ -82,9 +110,9 @@ class Iterate:
         self.reaches = 1 / (parts.l2 + parts.by_part(self.multipliers[:count] / self.slacks[:count]))
         if self.rows:
             own = self.rows.curvatures(point.margins[0], self.slacks[count:], self.multipliers[count:])
+            own = _above_zero(own)
         else:
-            own = np.maximum(point.own, self.least_beside_slope * np.abs(point.slopes))
-        own = np.maximum(own, MIN_BESIDE_MEAN * own.mean())
+            own = floored_curvatures(self.loss.problem.loss, point)
         # A weight with no part is held by a curvature far above the others.
         diagonal = np.minimum(1 / parts.by_weight(self.reaches), 1e100)
         self.system.factorise(own, diagonal)
@@ -136,18 +164,7 @@ class Iterate:
             return self._merit(self.x + length * direction.parts, point, slacks, barrier)
 
         start = self._merit(self.x, self.point, self.slacks, barrier)
-        for _ in range(halvings):
-            if (merit := merit_at(length)) <= start + OBJECTIVE_ROUNDING * abs(start):
-                break
-            length /= 2
-        else:
-            return 0.0
-        # Newton steps only creep down an exponential.
-        for _ in range(MAX_DOUBLINGS if length == 1 and not len(self.slacks) else 0):
-            if not (further := merit_at(2 * length)) < merit - 1e-3 * abs(merit):
-                break
-            length, merit = 2 * length, further
-        return length
+        return searched(merit_at, start, length, halvings, may_double=not len(self.slacks))
 
     def _aimed(self) -> tuple[Direction, float, float]:
         """The step, and its lengths for the weights and for the multipliers."""

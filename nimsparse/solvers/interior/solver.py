@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,11 @@ KINKED_STEPS, SMOOTH_STEPS = 25, 8
 NUMBERS_PER_WEIGHT = 30
 # Checks begin once the estimate of the error is within this factor of the target, and end when they stop improving.
 CLOSE, PATIENCE = 30.0, 6
+# If this many checks fail, the kernel's rounding is in the way, and steps that read X take over.
+MAX_KERNEL_CHECKS = 2
+# A path sums its kernel once, which counts as shared by this many penalties. Each then takes this many steps.
+# On sparse rows that price would displace dual ascent, which is up to 7 times as fast there (SMS, criteo).
+KERNEL_USES, PATH_STEPS = 20, 3
 MAX_MERGINGS, MAX_MERGED_STEPS = 5, 100
 
 
@@ -48,10 +54,19 @@ def works_among_rows(shape: Shape) -> bool:
     return few_free and factors + kernel * (not shape.penalty.smooth) < _cycles_among_weights(shape)
 
 
+def _needs_only_kernel(shape: Shape) -> bool:
+    plain = shape.penalty.smooth and not shape.loss.ramp and shape.n_outputs == 1
+    return plain and shape.penalty.common_l2 > 0 and works_among_rows(shape)
+
+
 def fit_cycles(shape: Shape) -> float:
     """The price of a whole fit."""
     smooth, (kernel, factors) = shape.penalty.smooth, _cycles_among_rows(shape)
     steps = KINKED_STEPS if shape.loss.ramp or not smooth else 1 if shape.loss.quadratic else SMOOTH_STEPS
+    if shape.along_path and shape.packs_rows and _needs_only_kernel(shape):
+        return (
+            kernel / KERNEL_USES + min(steps, PATH_STEPS) * (factors + SOLVE_CYCLES) + 4 * shape.pass_cycles
+        )
     vectors = (
         4 * SOLVE_CYCLES
         + 6 * shape.gradient_cycles
@@ -78,6 +93,7 @@ class InteriorPoint(Solver):
     name = "interior-point"
     default_epochs = 200
     needs_curvature = False
+    finds_bad_values = True
 
     def refusal(self, shape: Shape) -> str | None:
         if not shape.in_memory:
@@ -98,13 +114,19 @@ class InteriorPoint(Solver):
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         """A warm start only tells it which rows can be merged, unless it is already optimal."""
-        loss, epoch = LossByMargins(_without_absent_rows(problem)), 0
-        if context.warm:
-            yield Step(context.start, 0, context.stopping.check(context.start, thorough=False))
+        loss, epoch, start = LossByMargins(_without_absent_rows(problem)), 0, context.start
+        smooth = problem.penalty.smooth and not problem.loss.ramp
+        by_kernel = _needs_only_kernel(Shape.of(problem))
+        if loss.problem is not problem or not by_kernel:
+            problem.require_finite_rows()
+        if context.warm and not (by_kernel and context.on_path):
+            yield Step(start, 0, context.stopping.check(start, thorough=False))
             for epoch, check in enumerate(_merged_fits(loss, context), 1):
                 yield Step(check.w, epoch, check)
-        smooth = problem.penalty.smooth and not problem.loss.ramp
-        point, stall = _first_point(loss, context.start if smooth else problem.cold_start()), Stall(PATIENCE)
+        for check in _kernel_fits(loss, context) if by_kernel else ():
+            yield Step(check.w, epoch := epoch + 1, check)
+            start = check.w if check.objective <= problem.targets.null_loss else start
+        point, stall = _first_point(loss, start if smooth else problem.cold_start()), Stall(PATIENCE)
         while not stall.exhausted:
             moved, epoch, w = point.advance(), epoch + 1, point.weights()
             problem.count_passes(10 if len(point.slacks) else 5)
@@ -135,6 +157,17 @@ def _first_point(loss: LossByMargins, w: np.ndarray) -> "Iterate":
     kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
     system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs, problem.penalty.has_l2)
     return Iterate(loss, system, w)
+
+
+def _kernel_fits(loss: LossByMargins, context: Context) -> Iterator[Check]:
+    from nimsparse.solvers.interior.kernel_newton import KernelNewton
+
+    method = context.carried[KernelNewton] = context.carried.get(KernelNewton) or KernelNewton(loss)
+    if not math.isfinite(method.kernel.trace()):
+        loss.problem.require_finite_rows()
+    for w, duals in islice(method.ends(loss, context), MAX_KERNEL_CHECKS):
+        yield _checked(loss, context, w, duals, False)
+    del context.carried[KernelNewton]
 
 
 def _merged_fits(loss: LossByMargins, context: Context) -> Iterator[Check]:
@@ -172,5 +205,9 @@ def _checked(
     if problem.loss.smooth:
         point, shift = point.with_best_intercept()
         w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
-    dual = point.dual_at(w, values)
-    return context.stopping.assess(w, point.measurement(), [dual], thorough)
+    measurement = point.measurement()
+    # Under l2 alone the loss's own slopes often suffice, and they need no further pass.
+    smooth = problem.penalty.smooth and not problem.loss.ramp
+    if smooth and (check := context.stopping.assess(w, measurement, thorough=False)).converged:
+        return check
+    return context.stopping.assess(w, measurement, [point.dual_at(w, values)], thorough)

@@ -34,7 +34,7 @@ LEAST_DIAGONAL = 1e-15
 WELL_CONDITIONED = 1e8
 
 
-def _factor(matrix: Floats, diagonal: Floats) -> Floats:
+def damped_factor(matrix: Floats, diagonal: Floats) -> Floats:
     factor, damping = np.empty(matrix.shape), FIRST_DAMPING
     for _ in range(DAMPING_ATTEMPTS if np.isfinite(matrix.trace()) else 0):
         if _cholesky.factorise(matrix, diagonal + damping * matrix.diagonal() + MIN_DAMPING, factor):
@@ -43,11 +43,16 @@ def _factor(matrix: Floats, diagonal: Floats) -> Floats:
     raise NotDefinite
 
 
-def _solved(factor: Floats, sides: Floats) -> Floats:
+def solved(factor: Floats, sides: Floats) -> Floats:
     if sides.ndim == 2:
         return lapack.dpotrs(factor.T, sides, lower=True)[0]
     _cholesky.solve(factor, solution := sides.copy())
     return solution
+
+
+def as_columns(block: Block) -> Block:
+    """A block whose rows are these columns."""
+    return Block(block.X.T if block.is_dense else block.X.T.tocsr(), np.zeros(block.n_columns))
 
 
 class NewtonSystem(ABC):
@@ -105,10 +110,10 @@ class AmongWeights(NewtonSystem):
         else:
             hessian, totals = np.zeros((len(diagonal), len(diagonal))), own.sum(axis=0)
             add_hessian(self.block, totals, own / totals, None, hessian)
-        self.factor = _factor(hessian, diagonal)
+        self.factor = damped_factor(hessian, diagonal)
 
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
-        weights = _solved(self.factor, -weight_residual - self.image(row_residual))
+        weights = solved(self.factor, -weight_residual - self.image(row_residual))
         return weights, row_residual + self.curve(self.margins(weights))
 
 
@@ -120,8 +125,7 @@ class AmongRows(NewtonSystem):
 
     def __init__(self, block: Block, n_outputs: int, size: int, has_l2: bool = True) -> None:
         super().__init__(block, n_outputs, size, has_l2)
-        by_columns = block.X.T if block.is_dense else block.X.T.tocsr()
-        self.columns = Block(by_columns, np.zeros(block.n_columns))
+        self.columns = as_columns(block)
         self._last_kernel = np.zeros(0), np.zeros(0)
 
     def _scaled_kernel(self, reach: Floats, rows: Integers, roots: Floats) -> Floats:
@@ -171,11 +175,11 @@ class AmongRows(NewtonSystem):
             self.accurate = (
                 not coupled and len(self.free) <= 1 and self.has_l2 and kernel.trace() <= WELL_CONDITIONED
             )
-            self.factors.append(_factor(kernel, np.ones(len(rows))))
+            self.factors.append(damped_factor(kernel, np.ones(len(rows))))
             if coupled:
                 inverse = lapack.dpotri(self.factors[-1].T, lower=True)[0].T
                 _submatrix.scatter(coupling, rows, roots[rows], inverse)
-        self.coupling = _factor(coupling, np.zeros(n_rows)) if coupled else None
+        self.coupling = damped_factor(coupling, np.zeros(n_rows)) if coupled else None
         if len(self.free):
             self._factorise_free()
 
@@ -190,24 +194,24 @@ class AmongRows(NewtonSystem):
         for output in np.unique(self.free_outputs):
             rows = self.kept[output]
             own, roots = np.ix_(self.free_outputs == output, rows), self.roots[output, rows]
-            duals[own] = roots * _solved(self.factors[output], (roots * self.free_columns[own]).T).T
+            duals[own] = roots * solved(self.factors[output], (roots * self.free_columns[own]).T).T
         schur = (self.free_outputs[:, None] == self.free_outputs) * (self.free_columns @ duals.T)
         rounding = FREE_DAMPING * schur.diagonal()
         if self.coupling is not None:
-            schur -= duals @ _solved(self.coupling, duals.T)
-        self.free_factor = _factor(schur, rounding)
+            schur -= duals @ solved(self.coupling, duals.T)
+        self.free_factor = damped_factor(schur, rounding)
 
     def _uncoupled(self, scaled: Floats) -> Floats:
         solutions = np.zeros(scaled.shape)
         for solution, factor, side, rows in zip(solutions, self.factors, scaled, self.kept, strict=True):
-            solution[rows] = _solved(factor, side[rows])
+            solution[rows] = solved(factor, side[rows])
         return self.roots * solutions
 
     def _duals_for(self, scaled: Floats) -> Floats:
         """(C^-1 + X P^-1 X')^-1 t for margins t, given as sqrt(own) t."""
         duals = self._uncoupled(scaled)
         if self.coupling is not None:
-            duals -= self._uncoupled(self.roots * _solved(self.coupling, duals.sum(axis=0)))
+            duals -= self._uncoupled(self.roots * solved(self.coupling, duals.sum(axis=0)))
         return duals
 
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
@@ -225,7 +229,7 @@ class AmongRows(NewtonSystem):
             imbalance = weight_residual[self.free] + (duals[self.free_outputs] * self.free_columns).sum(
                 axis=1
             )
-            free_steps, moves = _solved(self.free_factor, -imbalance), np.zeros(duals.shape)
+            free_steps, moves = solved(self.free_factor, -imbalance), np.zeros(duals.shape)
             np.add.at(moves, self.free_outputs, free_steps[:, None] * self.free_columns)
             duals += self._duals_for(self.roots * moves)
         weights = -self.reach * (weight_residual + self.image(duals))
