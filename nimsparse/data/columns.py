@@ -21,6 +21,13 @@ COPIES_FROM_ENTRIES = 300_000
 MODE_ROWS = 200
 # The copy must have at most this fraction of the entries. It speeds the diabetes table (0.3) and slows bank (0.7).
 THINNED = 0.5
+# Rows this full are faster as dense ones, copy included. Only up to so many entries is the memory of no account.
+DENSE_FROM, MOST_DENSIFIED = 0.4, 1_000_000
+
+
+def dense_if_full(block: Block) -> Block:
+    full = DENSE_FROM * block.n_rows * block.n_columns < block.n_entries <= MOST_DENSIFIED
+    return block.with_matrix(block.X.toarray()) if full and not block.is_dense else block
 
 
 def widen(n_columns: int, block: Block) -> Block:

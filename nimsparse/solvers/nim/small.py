@@ -6,6 +6,7 @@ import numpy as np
 
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.data._rows import Gram
+from nimsparse.data.columns import dense_if_full
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
@@ -21,8 +22,6 @@ SMALL_CYCLES = 2e6
 FASTEST_FALL = 3e-3
 # Beyond these the problem is hard, and needs the line search of the guarded run.
 MAX_STEPS, MAX_CHECKS = 40, 4
-# Rows this full are faster as dense ones, copy included.
-DENSE_FROM = 0.4
 
 
 def is_small(shape: Shape) -> bool:
@@ -34,9 +33,7 @@ def _new_steps(problem: Problem, context: Context) -> _nim.NewtonSteps:
     gram = Gram(rows.n_columns, size, hessian_threads(size, rows.n_entries // 2))
     rule = loss.curvature_floor, FADE_FROM, DEFAULT_LAG, DAMPING, MIN_DAMPING
     inner = _active_set.ActiveSet(size)
-    block = rows.sample()
-    if not block.is_dense and rows.n_entries > DENSE_FROM * rows.n_rows * rows.n_columns:
-        block = block.with_matrix(block.X.toarray())
+    block = dense_if_full(rows.sample())
     return _nim.NewtonSteps(block, loss.kernel, context.start, problem.total_weight, gram, inner, *rule)
 
 

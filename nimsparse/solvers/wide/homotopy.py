@@ -13,6 +13,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse._utils.rounding import OBJECTIVE_ROUNDING
 from nimsparse.convergence.lower_bound import LowerBound
+from nimsparse.data.columns import dense_if_full
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import ROUNDING
 from nimsparse.objective.problem import Problem
@@ -39,8 +40,6 @@ DEAREST_FACTOR = 16
 ROWS_SHARE = 0.9
 # A penalty that takes more is too far from the last, or too near the rounding, for these steps.
 MAX_CORRECTIONS = 30
-# Rows this full are faster as dense ones, copy included.
-DENSE_FROM = 0.4
 
 
 @dataclass(slots=True)
@@ -56,9 +55,7 @@ class Homotopy:
 
     def __init__(self, problem: Problem, w: Floats, tol: float) -> None:
         """`w` is the start, and then each solution in turn. The caller sets the problem's penalty."""
-        self.problem, self.w, self.tol, block = problem, w, tol, problem.rows.sample()
-        if not block.is_dense and block.n_entries > DENSE_FROM * block.n_rows * block.n_columns:
-            block = block.with_matrix(block.X.toarray())
+        self.problem, self.w, self.tol, block = problem, w, tol, dense_if_full(problem.rows.sample())
         row_weights = block.row_weights(problem.total_weight)
         self.store = ColumnStore(block, row_weights, problem.size, 1)
         self.gradient = FullGradient(self.store)
@@ -75,6 +72,8 @@ class Homotopy:
         self.gram: GramModel | None = None
         self.matrix_price = self.step_price = self.spent = 0.0
         """The last is on corrections that a new matrix might have spared."""
+        self.imbalance = ROUNDING / 10 if problem.fit_intercept else math.inf
+        """The most that the dual values may sum to, beside their sizes."""
         self.tally, self.entries = Tally(), 0
 
     def solve(self, strength: float) -> float | None:
@@ -97,22 +96,11 @@ class Homotopy:
 
     def _correct(self) -> float | None:
         problem, steps, bound = self.problem, self.steps, LowerBound(self.problem)
-        aim, last, balanced = (
-            ROWS_SHARE * self.tol,
-            math.inf,
-            ROUNDING / 10 if problem.fit_intercept else math.inf,
-        )
+        aim, last = ROWS_SHARE * self.tol, math.inf
         while self.tally.corrections < MAX_CORRECTIONS:
-            loss_gap, sizes = self.rows.dual_gap(balanced)
+            loss_gap, sizes = self.rows.dual_gap(self.imbalance)
             if loss_gap <= aim * steps.objective:
-                self.image, target = (
-                    self.gradient.image(problem, self.rows.factors),
-                    self.tol * steps.objective,
-                )
-                bound.offer(
-                    self.w, steps.loss_value, problem.dual(loss_gap, self.image, np.array([sizes])), target
-                )
-                if (gap := bound.gap_at(steps.objective)) <= target:
+                if (gap := self._proven_gap(bound, loss_gap, sizes)) <= self.tol * steps.objective:
                     return gap
                 self.screen.update(self.w, self.image)
                 if self._holds(self.screen.wanted()):
@@ -131,6 +119,14 @@ class Homotopy:
             if not steps.correct():
                 return None
         return None
+
+    def _proven_gap(self, bound: LowerBound, loss_gap: float, sizes: float) -> float:
+        """One pass over all the columns, for the image of the last step's dual values."""
+        problem, steps = self.problem, self.steps
+        self.image = self.gradient.image(problem, self.rows.factors)
+        dual = problem.dual(loss_gap, self.image, np.array([sizes]))
+        bound.offer(self.w, steps.loss_value, dual, self.tol * steps.objective)
+        return bound.gap_at(steps.objective)
 
     def _is_stale(self, gap: float, last_gap: float, goal: float, step_price: float) -> bool:
         """Whether a new matrix costs less than the corrections still to come, at the rate of the last."""
