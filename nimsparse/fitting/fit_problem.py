@@ -181,7 +181,9 @@ class FitProblem:
     def model(self, vectors: Floats, l1: float, l2: float, report: Report | None = None) -> Model:
         """The model with these solver vectors, one a row."""
         options = self.options
-        columns, weights, intercepts = self.column_map.to_user(vectors, mostly_zero=l1 > 0)
+        columns, weights, intercepts = self.column_map.to_user(
+            vectors, mostly_zero=self.along_path and l1 > 0
+        )
         if self.multi_class == "multinomial":
             # A softmax ignores what all classes share, so of the equal answers give the one that sums to zero.
             intercepts -= intercepts.mean()

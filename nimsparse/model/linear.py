@@ -18,8 +18,8 @@ from nimsparse.data.validation import checked_matrix
 from nimsparse.errors import DataError, ModelFileError, OptionError, option, warn
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.covariance import Covariance, require_level, wald_intervals
-from nimsparse.model.fields import ModelFields, loss_of
-from nimsparse.model.packed import PackedWeights
+from nimsparse.model.fields import loss_of
+from nimsparse.model.packed import PackedFields
 from nimsparse.native.machine import require_memory
 from nimsparse.objective.losses.base import LogLinkLoss
 
@@ -31,7 +31,7 @@ DENSE_TABLE_LIMIT = 1 << 22
 WRITERS = {"json": json_format.write, "liblinear": liblinear.write}
 
 
-class Model(ModelFields):
+class Model(PackedFields):
     """A fitted linear model, as `fit` and `load_model` return it.
 
     It keeps weights for the m columns that training used; every other column has weight zero.
@@ -76,30 +76,6 @@ class Model(ModelFields):
     ([2.0], 1.0)
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(vars(self)["weights"], PackedWeights):
-            self._packed: PackedWeights = vars(self).pop("weights")
-            del self.columns
-
-    @cached_property
-    def weights(self) -> Floats:  # type: ignore[override]
-        """One for each column in use, (m,) or (K, m)."""
-        return self._packed.unpacked()
-
-    @cached_property
-    def columns(self) -> NDArray[np.int64] | None:  # type: ignore[override]
-        """Those in use, sorted and counted from zero; None means all."""
-        return None if self._packed.columns is None else self._packed.columns.copy()
-
-    @property
-    def _is_packed(self) -> bool:
-        """Once either array exists the arrays decide, since their owner may change them."""
-        return vars(self).keys().isdisjoint(("weights", "columns"))
-
-    def _nonzeros(self) -> PackedWeights:
-        return self._packed if self._is_packed else PackedWeights.of(np.asarray(self.weights), self.columns)
-
     def __repr__(self) -> str:
         classes = "" if self.classes is None else f", {len(self.classes)} classes"
         nonzero = len(self._nonzeros().values)
@@ -127,8 +103,6 @@ class Model(ModelFields):
     @cached_property
     def coef(self) -> Floats:
         """A copy of the weights over all columns, (d,) or (K, d); MemoryLimitError if it cannot fit."""
-        if self._is_packed:
-            return self._packed.spread(self._over_features(self._packed.shape[:-1], 0.0))
         return self._spread(self.weights, 0.0)
 
     @property
@@ -136,11 +110,8 @@ class Model(ModelFields):
         """The non-zero weights as a csr_array of shape (1, d) or (K, d); it exists at any width."""
         packed = self._nonzeros()
         n_outputs = math.prod(packed.shape[:-1])
-        parts = (
-            packed.values.copy(),
-            packed.features.copy(),
-            packed.outputs.searchsorted(np.arange(n_outputs + 1)),
-        )
+        ends = packed.outputs.searchsorted(np.arange(n_outputs + 1)).astype(packed.features.dtype)
+        parts = packed.values.copy(), packed.features.copy(), ends
         return sparse.csr_array(parts, shape=(n_outputs, self.n_features))
 
     @property
@@ -471,8 +442,8 @@ class Model(ModelFields):
         return np.zeros(shape) if fill == 0 else np.full(shape, fill)  # untouched zeros take no memory
 
     def _write_coef(self, zeros: Floats) -> None:
-        if self._is_packed:
-            self._packed.spread(zeros)
+        if packed := self._still_packed():
+            packed.spread(zeros)
         else:
             zeros[..., slice(None) if self.columns is None else self.columns] = self.weights
 

@@ -1,11 +1,12 @@
 """A model's weights, kept as their non-zeros until someone asks for the array."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
+from nimsparse.model.fields import ModelFields
 
 
 @dataclass(frozen=True)
@@ -38,3 +39,42 @@ class PackedWeights:
         """Write the values into an array over all the columns."""
         np.atleast_2d(zeros)[self.outputs, self.features] = self.values
         return zeros
+
+
+class PackedFields(ModelFields):
+    """It may be given `PackedWeights`. Any look at `weights`, `columns` or `vars` turns those into the arrays."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.weights, PackedWeights):
+            fields = super().__dict__
+            fields["_packed"] = fields.pop("weights")
+            del fields["columns"]
+
+    def _still_packed(self) -> PackedWeights | None:
+        """None also if either array has been assigned."""
+        fields = super().__dict__
+        return None if "weights" in fields or "columns" in fields else fields.get("_packed")
+
+    def _nonzeros(self) -> PackedWeights:
+        return self._still_packed() or PackedWeights.of(np.asarray(self.weights), self.columns)
+
+    if not TYPE_CHECKING:  # which would take `__getattr__` to allow any name
+
+        @property
+        def __dict__(self) -> dict[str, Any]:
+            fields = super().__dict__
+            if packed := fields.get("_packed"):
+                fields.setdefault("weights", packed.unpacked())
+                fields.setdefault("columns", None if packed.columns is None else packed.columns.copy())
+                fields.pop("_packed", None)
+            return fields
+
+        @__dict__.setter
+        def __dict__(self, fields: dict[str, Any]) -> None:
+            vars(ModelFields)["__dict__"].__set__(self, fields)
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("weights", "columns") and name in vars(self):
+                return vars(self)[name]
+            return super().__getattribute__(name)

@@ -1,4 +1,4 @@
-"""A wide l1 model keeps only its non-zeros until its arrays are asked for, and nothing shows it."""
+"""A model of a wide l1 path keeps only its non-zeros until its arrays are asked for, and nothing shows it."""
 
 import copy
 import dataclasses
@@ -29,21 +29,27 @@ def test_what_needs_only_the_non_zeros_leaves_it_packed(twins):
     assert np.array_equal(packed.coefs, [model.coef for model in plain])
     assert np.array_equal(packed.coefs, plain.coefs)
     assert packed.n_nonzero.tolist() == [np.atleast_2d(model.coef).any(axis=0).sum() for model in plain]
-    assert np.array_equal(packed[-1].coef, plain[-1].coef)
     assert np.array_equal(packed[-1].sparse_coef.toarray(), np.atleast_2d(plain[-1].coef))
     assert repr(packed[-1]) == repr(plain[-1])
-    assert all(model._is_packed for model in packed)
-    assert not plain[-1]._is_packed
+    assert all(model._still_packed() for model in packed)
+    assert not plain[-1]._still_packed()
 
 
 @pytest.mark.parametrize(
     "again",
-    [lambda model: model, copy.copy, dataclasses.replace, lambda model: pickle.loads(pickle.dumps(model))],
+    [
+        lambda model: model,
+        copy.copy,
+        lambda model: nimsparse.Model(**vars(model)),
+        dataclasses.replace,
+        lambda model: pickle.loads(pickle.dumps(model)),
+    ],
 )
 def test_its_arrays_are_the_usual_ones(twins, again):
     packed, plain, X = twins
     model = again(packed[-1])
     assert np.array_equal(model.weights, plain[-1].weights)
+    assert np.array_equal(model.coef, plain[-1].coef)
     assert np.array_equal(model.used_columns, plain[-1].used_columns)
     assert np.array_equal(model.predict_proba(X), plain[-1].predict_proba(X))
 
@@ -54,3 +60,11 @@ def test_a_change_to_one_model_holds_and_leaves_the_others(twins):
     packed[0].used_columns[:] = 0
     assert np.array_equal(packed.coefs[1:], [plain[1].coef, 2 * plain[-1].coef])
     assert np.array_equal(packed[-1].sparse_coef.toarray(), 2 * np.atleast_2d(plain[-1].coef))
+
+
+def test_assigned_weights_replace_the_packed_ones(twins):
+    packed, plain, _ = twins
+    packed[-1].weights = -plain[-1].weights
+    assert np.array_equal(packed.coefs[-1], -plain[-1].coef)
+    with pytest.raises(AttributeError, match="wieghts"):
+        _ = packed[0].wieghts
