@@ -35,7 +35,7 @@ from nimsparse.objective.penalties.uniform import UniformPenalty
 
 NAMES_SHOWN = 8
 # A model with this many weights keeps only the non-zeros, if they are at most this fraction.
-PACKED_FROM, PACKED_FRACTION = 2000, 0.1
+PACKED_FROM, PACKED_FRACTION = 10_000, 0.1
 # A sum below this fraction of its terms' magnitudes is rounding error.
 CANCELLED = 1e-12
 

@@ -22,7 +22,7 @@ from nimsparse.subproblem.active_set import _active_set
 from nimsparse.subproblem.base import MIN_DAMPING
 
 # With more weights than this a solve outweighs Python, and one that is then not proven would be wasted.
-AT_ONCE_SIZE = 300
+AT_ONCE_SIZE = 1000
 
 
 def suits_moment_path(fit_problem: FitProblem) -> bool:

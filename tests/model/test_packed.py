@@ -17,7 +17,7 @@ from tests.reference import make_problem
 def twins(request, monkeypatch):
     """The same path, packed and not, and its rows."""
     n_classes, unused = request.param
-    X, y = make_problem(n=40, d=2500, density=0.1, n_classes=n_classes)
+    X, y = make_problem(n=40, d=12_000, density=0.1, n_classes=n_classes)
     X = sparse.hstack([sparse.csr_array((40, unused)), X], format="csr")
     packed = nimsparse.fit_path(X, y, penalties=3, min_ratio=0.3)
     monkeypatch.setattr(column_map, "PACKED_FROM", np.inf)
