@@ -19,7 +19,7 @@ from nimsparse.errors import DataError, ModelFileError, OptionError, option, war
 from nimsparse.model import json_format, liblinear
 from nimsparse.model.covariance import Covariance, require_level, wald_intervals
 from nimsparse.model.fields import loss_of
-from nimsparse.model.packed import PackedFields
+from nimsparse.model.packed import PackedFields, PackedWeights
 from nimsparse.native.machine import require_memory
 from nimsparse.objective.losses.base import LogLinkLoss
 
@@ -78,7 +78,7 @@ class Model(PackedFields):
 
     def __repr__(self) -> str:
         classes = "" if self.classes is None else f", {len(self.classes)} classes"
-        nonzero = len(self._nonzeros().values)
+        nonzero = self._count_nonzero()
         return f"<Model: {self.loss} loss{classes}, {self.n_features} features, {nonzero} non-zero weights>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Model(PackedFields):
     @property
     def sparse_coef(self) -> Any:
         """The non-zero weights as a csr_array of shape (1, d) or (K, d); it exists at any width."""
-        packed = self._nonzeros()
+        packed = self._still_packed() or PackedWeights.of(np.asarray(self.weights), self.columns)
         n_outputs = math.prod(packed.shape[:-1])
         ends = packed.outputs.searchsorted(np.arange(n_outputs + 1)).astype(packed.features.dtype)
         parts = packed.values.copy(), packed.features.copy(), ends

@@ -35,10 +35,9 @@ class PackedWeights:
         np.atleast_2d(weights)[self.outputs, self.places] = self.values
         return weights
 
-    def spread(self, zeros: Floats) -> Floats:
+    def spread(self, zeros: Floats) -> None:
         """Write the values into an array over all the columns."""
         np.atleast_2d(zeros)[self.outputs, self.features] = self.values
-        return zeros
 
 
 class PackedFields(ModelFields):
@@ -56,8 +55,14 @@ class PackedFields(ModelFields):
         fields = super().__dict__
         return None if "weights" in fields or "columns" in fields else fields.get("_packed")
 
-    def _nonzeros(self) -> PackedWeights:
-        return self._still_packed() or PackedWeights.of(np.asarray(self.weights), self.columns)
+    def _count_nonzero(self) -> int:
+        packed = self._still_packed()
+        return len(packed.values) if packed else int(np.count_nonzero(self.weights))
+
+    def _count_used(self) -> int:
+        """The features that have a weight in any output."""
+        packed = self._still_packed()
+        return len(np.unique(packed.places)) if packed else int(np.atleast_2d(self.weights).any(axis=0).sum())
 
     if not TYPE_CHECKING:  # which would take `__getattr__` to allow any name
 

@@ -28,7 +28,6 @@ def _may_follow(fit_problem: FitProblem, strengths: list[tuple[float, float]]) -
         len(l1) >= MIN_PENALTIES
         and all(0 < stronger <= LONGEST_STRIDE * weaker for stronger, weaker in pairwise(l1))
         and fit_problem.multi_class is None
-        and fit_problem.loss.smooth
         and fit_problem.loss.ramp is None
         and rows.in_memory
         and rows.memory_budget is options.callback is options.max_epochs is None

@@ -64,8 +64,7 @@ class PenaltyPath:
     @property
     def coefs(self) -> Floats:
         """Each model's `coef`, along a new first axis."""
-        first = self[0]
-        coefs = first._over_features((len(self), *first._nonzeros().shape[:-1]), 0.0)
+        coefs = self[0]._over_features((len(self), *np.shape(self[0].intercept)), 0.0)
         for zeros, model in zip(coefs, self, strict=True):
             model._write_coef(zeros)
         return coefs
@@ -78,7 +77,7 @@ class PenaltyPath:
     @property
     def n_nonzero(self) -> Integers:
         """How many features each model uses."""
-        return np.array([len(np.unique(model._nonzeros().places)) for model in self])
+        return np.array([model._count_used() for model in self])
 
     @property
     def converged(self) -> Mask:

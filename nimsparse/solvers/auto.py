@@ -86,11 +86,15 @@ def _nim_passes(shape: Shape) -> float:
     return NIM_PASSES + (NIM_HESSIANS * hessian + solves * shape.solve_cycles) / shape.pass_cycles
 
 
+def _has_many_weights(shape: Shape) -> bool:
+    return shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS)
+
+
 def _suits_working_set(shape: Shape, nim_passes: float) -> bool:
     """Whether most of NIM's Hessian would be spent on weights that stay at zero."""
     if not (shape.penalty.has_l1 and shape.penalty.separable and shape.in_memory and shape.n_outputs == 1):
         return False
-    if not shape.loss.quadratic and shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS):
+    if not shape.loss.quadratic and _has_many_weights(shape):
         return True
     return not shape.along_path and nim_passes >= DEAR_PASSES and shape.l1_over_noise >= 1
 
@@ -98,7 +102,7 @@ def _suits_working_set(shape: Shape, nim_passes: float) -> bool:
 def homotopy_beats_nim(shape: Shape) -> bool:
     """Along an l1 path. On tall rows NIM's moments, or its updates to the Hessian, are cheaper than new matrices."""
     if shape.loss.quadratic:
-        return shape.size > max(MANY_WEIGHTS, shape.n_rows / FEWER_ROWS)
+        return _has_many_weights(shape)
     return is_small(shape) or shape.n_rows <= TALL_PATH * shape.size
 
 

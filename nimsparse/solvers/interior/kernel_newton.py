@@ -17,7 +17,7 @@ from nimsparse.solvers.interior.iterate import MAX_HALVINGS, floored_curvatures,
 from nimsparse.solvers.interior.systems import as_columns, damped_factor, solved
 from nimsparse.subproblem.base import NotDefinite
 
-# A check reads X four times, so it waits until the next step would gain less than this fraction of the gap asked for.
+# A check reads X three or four times, so it waits until the next step would gain under this fraction of the target.
 CHECK_BELOW = 0.1
 # After these the full method takes over.
 MAX_STEPS = 40
@@ -48,13 +48,16 @@ class KernelNewton:
     def _point(self, loss: LossByMargins) -> MarginLoss:
         return MarginLoss(loss, (self.images + self.intercept).reshape(1, -1))
 
+    def _penalty(self, l2: float) -> float:
+        return l2 * float(self.coefficients @ self.images) / 2
+
     def _step(self, point: MarginLoss) -> tuple[float, float]:
         """Returns the fraction of the Newton step that was taken, and the gain that it foresaw."""
         problem, l2 = point.rows.problem, point.rows.problem.penalty.common_l2
         step, shift = self._direction(problem, point)
         moves = self.kernel @ step
         slope, curvature = l2 * float(step @ self.images), l2 * float(step @ moves)
-        penalty = l2 * float(self.coefficients @ self.images) / 2
+        penalty = self._penalty(l2)
 
         def objective_at(length: float) -> float:
             trial = MarginLoss(point.rows, point.products + length * (moves + shift))
@@ -79,9 +82,7 @@ class KernelNewton:
             if not (length and math.isfinite(gain)):
                 return
             point = self._point(loss)
-            target = context.stopping.target(
-                point.loss_value + l2 * float(self.coefficients @ self.images) / 2
-            )
+            target = context.stopping.target(point.loss_value + self._penalty(l2))
             fall = 0.0 if problem.loss.quadratic else min(gain / last_gain, 1.0) if last_gain else 1.0
             if length == 1 and gain * fall <= CHECK_BELOW * target:
                 problem.count_passes()

@@ -54,15 +54,19 @@ def works_among_rows(shape: Shape) -> bool:
     return few_free and factors + kernel * (not shape.penalty.smooth) < _cycles_among_weights(shape)
 
 
+def _has_no_barrier(problem: Problem | Shape) -> bool:
+    return problem.penalty.smooth and not problem.loss.ramp
+
+
 def _needs_only_kernel(shape: Shape) -> bool:
-    plain = shape.penalty.smooth and not shape.loss.ramp and shape.n_outputs == 1
+    plain = _has_no_barrier(shape) and shape.n_outputs == 1
     return plain and shape.penalty.common_l2 > 0 and works_among_rows(shape)
 
 
 def fit_cycles(shape: Shape) -> float:
     """The price of a whole fit."""
     smooth, (kernel, factors) = shape.penalty.smooth, _cycles_among_rows(shape)
-    steps = KINKED_STEPS if shape.loss.ramp or not smooth else 1 if shape.loss.quadratic else SMOOTH_STEPS
+    steps = KINKED_STEPS if not _has_no_barrier(shape) else 1 if shape.loss.quadratic else SMOOTH_STEPS
     if shape.along_path and shape.packs_rows and _needs_only_kernel(shape):
         return (
             kernel / KERNEL_USES + min(steps, PATH_STEPS) * (factors + SOLVE_CYCLES) + 4 * shape.pass_cycles
@@ -115,7 +119,6 @@ class InteriorPoint(Solver):
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         """A warm start only tells it which rows can be merged, unless it is already optimal."""
         loss, epoch, start = LossByMargins(_without_absent_rows(problem)), 0, context.start
-        smooth = problem.penalty.smooth and not problem.loss.ramp
         by_kernel = _needs_only_kernel(Shape.of(problem))
         if loss.problem is not problem or not by_kernel:
             problem.require_finite_rows()
@@ -126,7 +129,10 @@ class InteriorPoint(Solver):
         for check in _kernel_fits(loss, context) if by_kernel else ():
             yield Step(check.w, epoch := epoch + 1, check)
             start = check.w if check.objective <= problem.targets.null_loss else start
-        point, stall = _first_point(loss, start if smooth else problem.cold_start()), Stall(PATIENCE)
+        point, stall = (
+            _first_point(loss, start if _has_no_barrier(problem) else problem.cold_start()),
+            Stall(PATIENCE),
+        )
         while not stall.exhausted:
             moved, epoch, w = point.advance(), epoch + 1, point.weights()
             problem.count_passes(10 if len(point.slacks) else 5)
@@ -207,7 +213,9 @@ def _checked(
         w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
     measurement = point.measurement()
     # Under l2 alone the loss's own slopes often suffice, and they need no further pass.
-    smooth = problem.penalty.smooth and not problem.loss.ramp
-    if smooth and (check := context.stopping.assess(w, measurement, thorough=False)).converged:
+    if (
+        _has_no_barrier(problem)
+        and (check := context.stopping.assess(w, measurement, thorough=False)).converged
+    ):
         return check
     return context.stopping.assess(w, measurement, [point.dual_at(w, values)], thorough)

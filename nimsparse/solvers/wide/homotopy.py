@@ -1,7 +1,7 @@
 """An l1 path by prediction and correction, on a Gram matrix that is carried from each penalty to the next.
 
 The matrix keeps the curvatures of the point where it was made, so its factor is only updated as weights come and go.
-Most penalties take two steps on the members' columns, and one pass over all of them for the proof.
+Most penalties take two or three steps on the members' columns, and one pass over all of them for the proof.
 """
 
 import math
@@ -72,8 +72,6 @@ class Homotopy:
         self.gram: GramModel | None = None
         self.matrix_price = self.step_price = self.spent = 0.0
         """The last is on corrections that a new matrix might have spared."""
-        self.imbalance = ROUNDING / 10 if problem.fit_intercept else math.inf
-        """The most that the dual values may sum to, beside their sizes."""
         self.tally, self.entries = Tally(), 0
 
     def solve(self, strength: float) -> float | None:
@@ -97,8 +95,9 @@ class Homotopy:
     def _correct(self) -> float | None:
         problem, steps, bound = self.problem, self.steps, LowerBound(self.problem)
         aim, last = ROWS_SHARE * self.tol, math.inf
+        balanced = ROUNDING / 10 if problem.fit_intercept else math.inf
         while self.tally.corrections < MAX_CORRECTIONS:
-            loss_gap, sizes = self.rows.dual_gap(self.imbalance)
+            loss_gap, sizes = self.rows.dual_gap(balanced)
             if loss_gap <= aim * steps.objective:
                 if (gap := self._proven_gap(bound, loss_gap, sizes)) <= self.tol * steps.objective:
                     return gap
