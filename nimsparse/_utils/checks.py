@@ -8,6 +8,9 @@ import numpy as np
 
 from nimsparse.errors import OptionError, option
 
+# The abstract types come last, as they are slow to test.
+BOOLEANS, INTEGERS, REALS = (bool, np.bool_), (int, numbers.Integral), (float, int, numbers.Real)
+
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
@@ -18,10 +21,7 @@ def require_number(
     name: str, value: Any, least: float = 0, most: float = np.inf, *, above: bool = False, whole: bool = False
 ) -> None:
     """A finite number from `least` (or with `above`, beyond it) to `most`."""
-    kinds = (
-        (int, numbers.Integral) if whole else (float, int, numbers.Real)
-    )  # abstract types are slow to test
-    valid = isinstance(value, kinds) and not isinstance(value, bool)
+    valid = isinstance(value, INTEGERS if whole else REALS) and not isinstance(value, bool)
     if not (valid and least <= value <= most and abs(value) < np.inf and not (above and value == least)):
         limits = f"{'above' if above else 'of at least'} {least:g}"
         if most < np.inf:

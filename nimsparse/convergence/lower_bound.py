@@ -67,7 +67,7 @@ class LowerBound:
                 value = min(value, (math.sqrt(max(gap.value, 0.0)) + math.sqrt(hidden)) ** 2)
             gap = replace(gap, value=value)
         # Margins that are small differences of large terms blur the objective itself.
-        terms = float(dual.abs_sums @ np.abs(w[dual.summed]))
+        terms = float(dual.abs_sums.dot(np.abs(w[dual.summed])))
         blur = MARGIN_ROUNDING * terms / math.sqrt(self.problem.rows.n_rows)
         self.accept(objective - gap.value - (blur + GAP_ROUNDING * gap.value))
         return gap

@@ -112,14 +112,20 @@ class StoppingTest:
         return self.assess(w, self.problem.measure(w), thorough=thorough)
 
     def assess(
-        self, w: Floats, measurement: Measurement, duals: Iterable[Dual] = (), thorough: bool | None = None
+        self,
+        w: Floats,
+        measurement: Measurement,
+        duals: Iterable[Dual] = (),
+        thorough: bool | None = None,
+        copy: bool = True,
     ) -> Check:
         """Judge a feasible `w` from a full pass there, and from any dual points that the pass summed.
 
         `thorough` says whether to pay for a Hessian if those fall short; by default progress decides.
+        Without `copy` the check keeps `w` itself, which must then never change.
         """
         before = self.problem.passes
-        check = self._assess(w.copy(), measurement, duals, thorough)
+        check = self._assess(w.copy() if copy else w, measurement, duals, thorough)
         self.passes += self.problem.passes - before
         return check
 
@@ -133,7 +139,7 @@ class StoppingTest:
     ) -> Check:
         problem = self.problem
         objective = measurement.loss_value + problem.penalty.value(w)
-        if not math.isfinite(objective + measurement.gradient.sum()):
+        if not math.isfinite(objective + np.add.reduce(measurement.gradient)):
             return Check(w, measurement, math.inf, math.inf, math.inf, math.inf)
         self.checks += 1
         self.bound.rounding = max(self.bound.rounding, measurement.rounding)

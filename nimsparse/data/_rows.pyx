@@ -10,8 +10,8 @@ from nimsparse.native.vector cimport simd_axpy, simd_sum
 
 # Up to this width float32 saves nothing.
 cdef int64_t SMALL_WIDTH = 64
-# Every build's panels divide this many columns. An odd count of rows keeps panels off each other's cache sets.
-cdef int64_t PANEL_COLUMNS = 48, PACKED_ROWS = 129
+# Every build's panels divide a row of this many bytes. An odd count of rows keeps them off each other's cache sets.
+cdef int64_t WIDEST_PANEL = 192, PACKED_ROWS = 129
 # A Hessian is mirrored by bands of rows, so that the strided side of the copy stays within a few cache lines.
 cdef int64_t BAND = 32
 # A row's loss and bookkeeping cost about as much as this many entries.
@@ -78,7 +78,7 @@ cdef class Gram:
             thread.matrix = &flat[0]
             thread.size = size
             thread.n_columns = n_columns
-            thread.stride = (n_columns + PANEL_COLUMNS - 1) // PANEL_COLUMNS * PANEL_COLUMNS
+            thread.stride = (n_columns * item + WIDEST_PANEL - 1) // WIDEST_PANEL * WIDEST_PANEL // item
             thread.single, thread.capacity = self.single, PACKED_ROWS if n_columns > SMALL_WIDTH else PACKED_ROWS // 2
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
             thread.pack_from = 3 + n_columns // (6 if self.single else 4)

@@ -57,7 +57,7 @@ class Block:
 
     @property
     def n_entries(self) -> int:
-        return int(self.X.size if self.is_dense else self.X.indptr[-1])
+        return int(self.X.size if isinstance(self.X, np.ndarray) else self.X.indptr.item(-1))
 
     @cached_property
     def view(self) -> RowView:

@@ -12,6 +12,8 @@ from nimsparse.data.kernels import scans
 from nimsparse.errors import DataError
 
 NATIVE_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
+PATHS = (str, os.PathLike)
 # Rows are searched for NaN in stretches of this many values, to bound the mask's memory.
 SEARCH_STRETCH = 1 << 20
 _EMPTY_FIELDS = vars(sparse.csr_array((1, 1)))
@@ -34,14 +36,18 @@ def _checked_structure(X: Any, n_major: int, n_minor: int) -> tuple[AnyArray, An
     indptr, indices = np.asarray(X.indptr), np.asarray(X.indices)
     if indptr.dtype.kind not in "iu" or indices.dtype.kind not in "iu" or indices.ndim != 1:
         raise DataError("X is corrupt: indptr and indices must be vectors of integers")
-    kind = np.int32 if indptr.dtype == indices.dtype == np.int32 else np.int64
+    kind = INT32 if indptr.dtype == indices.dtype == INT32 else INT64
     if not (indptr.dtype == indices.dtype == kind and indptr.flags.carray and indices.flags.carray):
         indptr, indices = np.require(indptr, kind, ["C", "A"]), np.require(indices, kind, ["C", "A"])
-    if indptr.shape != (n_major + 1,) or indptr[0] != 0 or indptr[-1] > min(len(indices), len(X.data)):
+    if (
+        indptr.shape != (n_major + 1,)
+        or indptr.item(0) != 0
+        or (n_entries := indptr.item(-1)) > min(len(indices), len(X.data))
+    ):
         raise DataError("X is corrupt: indptr does not match its shape, indices and data")
     if fall := scans.first_fall(indptr):
         raise DataError(f"X is corrupt: indptr decreases at position {fall}")
-    indices = indices[: indptr[-1]]
+    indices = indices[:n_entries]
     faults = scans.index_faults(indptr, indices, n_minor)
     if faults and faults & scans.Fault.OUT_OF_RANGE:
         place = ((indices < 0) | (indices >= n_minor)).argmax()
@@ -93,13 +99,13 @@ def checked_matrix(X: Any, *, finite: bool = True) -> Any:
 
     With `finite` False the search for NaN and infinity is left to a caller who reads the values anyway.
     """
-    if isinstance(X, str | os.PathLike):
-        raise DataError("X is a path; read it with read_libsvm or TableFile, or use fit_file")
-    if not sparse.issparse(X):
+    if not (is_sparse := sparse.issparse(X)):
+        if isinstance(X, PATHS):
+            raise DataError("X is a path; read it with read_libsvm or TableFile, or use fit_file")
         X = as_floats(X, "X")
     if X.ndim != 2:
         raise DataError(f"X must have two dimensions, rows and features; its shape is {X.shape}")
-    if sparse.issparse(X):
+    if is_sparse:
         X = _checked_sparse(X)
     if finite:
         require_finite(X)

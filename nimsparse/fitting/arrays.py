@@ -1,6 +1,5 @@
 """`fit` and `plan`: from the caller's arrays to a model."""
 
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from nimsparse.data.libsvm.array import index_base_of
 from nimsparse.data.sources import MemoryRows, RowSource
 from nimsparse.data.survey import drop_unused
 from nimsparse.data.tables import may_be_table
-from nimsparse.data.validation import checked_matrix, checked_vector
+from nimsparse.data.validation import PATHS, checked_matrix, checked_vector
 from nimsparse.errors import DataError
 from nimsparse.fitting.exposure import with_exposure
 from nimsparse.fitting.fit_problem import Coding, FitProblem, threads
@@ -65,7 +64,7 @@ def prepare(
 
         if (prepared := table_rows(X, given, options, penalised)) is not None:
             return prepared
-    if not isinstance(X, str | os.PathLike):
+    if not isinstance(X, PATHS):
         options.require_no_table(**given)
     rows, coding = memory_rows(X, y, options.loss, sample_weight, offset, options.index_base)
     if options.exposure is not None:

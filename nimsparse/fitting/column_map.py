@@ -103,11 +103,11 @@ class FeaturePenalty:
 
     scales: Floats | float = 1.0
     """Under `standardize`, the spread of the column at each place of one solver vector."""
+    factors, lower, upper = np.array(1.0), np.array(-np.inf), np.array(np.inf)
 
     def __init__(self, options: FitOptions, n_features: int, names: Sequence[str] | None = None) -> None:
         self.options, self.n_features = options, n_features
         if options.plain_penalty:
-            self.factors, self.lower, self.upper = np.array(1.0), np.array(-np.inf), np.array(np.inf)
             return
         self.factors = _per_feature(options.penalty_factor, option("penalty_factor"), n_features, 1.0)
         if not (self.factors.min() >= 0 and self.factors.max() < np.inf):
@@ -224,10 +224,10 @@ class ColumnMap(FeaturePenalty):
         Weights that are `mostly_zero` may come packed, and then they carry the columns.
         """
         weights = self._user_weights(vectors[:, : self.n_columns], mostly_zero)
-        intercepts = vectors[:, -1].copy() if self.options.fit_intercept else np.zeros(len(vectors))
+        intercepts = vectors[:, -1] if self.options.fit_intercept else np.zeros(len(vectors))
         if self.levels is not None:
-            intercepts -= vectors[:, : self.n_columns] @ self.levels
-        intercepts += self.base_intercept
+            intercepts = intercepts - vectors[:, : self.n_columns] @ self.levels
+        intercepts = intercepts + self.base_intercept
         if self.columns is None or isinstance(weights, PackedWeights):
             return None, weights, intercepts
         if self._in_order:

@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from nimsparse._utils.arrays import AnyArray, Floats
+from nimsparse._utils.arrays import AnyArray, Floats, untouched_zeros
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.convergence.polish import least_squares_answer, to_full_precision
 from nimsparse.convergence.separation import Separation, can_separate, complete_separation, find_separation
@@ -27,7 +26,8 @@ from nimsparse.fitting.scales import column_scales
 from nimsparse.model.linear import Model
 from nimsparse.model.report import Report
 from nimsparse.native._pool import ThreadPool
-from nimsparse.native.machine import single_threaded_blas, thread_count
+from nimsparse.native.blas import process_limit, thread_limit
+from nimsparse.native.machine import thread_count
 from nimsparse.objective.losses.registry import loss_named
 from nimsparse.objective.multinomial import MultinomialProblem
 from nimsparse.objective.problem import Problem, Targets
@@ -48,7 +48,7 @@ CHOICE_RANGE = 10.0
 @contextmanager
 def threads(n_threads: int | None) -> Iterator[None]:
     """Kernels called within use this many threads."""
-    with single_threaded_blas(), ThreadPool(thread_count(n_threads)):
+    with process_limit, thread_limit, ThreadPool(thread_count(n_threads)):
         yield
 
 
@@ -113,7 +113,7 @@ class FitProblem:
         classes = labels.decode(self._values, coding)
         self._factors = labels.class_factors(self.options.class_weight, classes, totals)
         self._totals = totals * self._factors
-        self.total_weight = float(self._totals.sum())
+        self.total_weight = sum(self._totals.tolist())
         require_weight(self.total_weight)
         # Rows of weight 0 count as absent, and so does a class that has no others.
         self._present = self._totals.nonzero()[0]
@@ -155,9 +155,9 @@ class FitProblem:
         if self.classes is None:
             yield Problem(self.rows, self.loss, penalty, self._targets, self.column_map.levels)
             return
-        for positive in self._present if self.multi_class else self._present[1:]:
+        for positive in self._present.tolist()[0 if self.multi_class else 1 :]:
             codes = np.array([1.0 if k == positive else -1.0 for k in range(len(self._values))])
-            start = self.loss.link(float(codes @ self._totals) / self.total_weight)
+            start = self.loss.link(float(codes.dot(self._totals)) / self.total_weight)
             yield Problem(
                 self._recoded(codes),
                 self.loss,
@@ -221,7 +221,7 @@ class FitProblem:
         on_path = self._last_fit is not None and warm_start is self._last_fit[0]
         options, warm = self.options, self.vectors_of(warm_start)
         n_vectors = len(self._present) if self.multi_class else 1
-        vectors = np.zeros((n_vectors, self.column_map.size)) if warm is None else warm
+        vectors = untouched_zeros((n_vectors, self.column_map.size)) if warm is None else warm
         counts: Counter[str] = Counter()
         successors: list[str] = []
         outcomes, passes = [], 0.0
@@ -256,7 +256,11 @@ class FitProblem:
                 outcome = loop.run(choice.solver, problem, context, options.max_epochs, observers)
                 separation = self._separation(index, stopping, outcome)
                 outcomes.append(outcome if outcome.trouble else self._polished(stopping, outcome))
-            vectors[place] = outcomes[-1].check.w.reshape(-1, self.column_map.size)
+            found = outcomes[-1].check.w.reshape(-1, self.column_map.size)
+            if self.multi_class == "ovr":
+                vectors[place] = found
+            else:
+                vectors = found
             if options.covariance and self.multi_class is None:
                 self.loss_value = None if self.loss.quadratic else outcomes[-1].check.measurement.loss_value
                 self.whitening = stopping.stationarity.whitening_at(outcomes[-1].check.w)
@@ -276,8 +280,8 @@ class FitProblem:
         )
         self._last_fit = model, vectors
         assert model.report is not None
-        trouble = next((outcome.trouble for outcome in outcomes if outcome.trouble), None)
-        if trouble:
+        if not model.report.converged:
+            trouble = next(outcome.trouble for outcome in outcomes if outcome.trouble)
             self.warn(f"{model.report.solver} did not converge: {trouble}")
         if culprits is not None and culprits.any():
             cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
@@ -354,7 +358,13 @@ def _report(
     started: float,
 ) -> Report:
     """For one-vs-rest the objective, the gap and the history are sums over the classes."""
-    histories = [outcome.history for outcome in outcomes if outcome.history]
+    objective = gap = 0.0
+    epochs, converged, histories = outcomes[0].epochs, True, []
+    for outcome in outcomes:
+        objective, gap = objective + outcome.check.objective, gap + outcome.check.error
+        epochs, converged = max(epochs, outcome.epochs), converged and not outcome.trouble
+        if outcome.history:
+            histories.append(outcome.history)
     history = (
         histories[0]
         if len(histories) == 1
@@ -363,20 +373,20 @@ def _report(
             for k in range(max(map(len, histories), default=0))
         ]
     )
-    names = list(dict.fromkeys([choice.solver.name, *successors]))
-    handed_over = "".join(f"; {slow} proved slow, so {then} took over" for slow, then in pairwise(names))
+    solver, reason = choice.solver.name, choice.reason
+    for successor in dict.fromkeys(successors):
+        if successor != choice.solver.name:
+            solver, reason = successor, f"{reason}; {solver} proved slow, so {successor} took over"
     return Report(
-        solver=names[-1],
-        reason=choice.reason + handed_over,
-        converged=not any(outcome.trouble for outcome in outcomes),
-        objective=float(
-            sum(outcome.check.objective for outcome in outcomes) + stopping.problem.targets.min_loss
-        ),
-        gap=float(sum(outcome.check.error for outcome in outcomes)) if stopping.has_gap else None,
-        stopping_test=stopping.name,
-        epochs=max(outcome.epochs for outcome in outcomes),
-        seconds=time.perf_counter() - started,
-        history=history,
-        counts=counts,
-        passes=counts["passes"],
+        solver,
+        reason,
+        converged,
+        float(objective + stopping.problem.targets.min_loss),
+        float(gap) if stopping.has_gap else None,
+        stopping.name,
+        epochs,
+        time.perf_counter() - started,
+        history,
+        counts,
+        counts["passes"],
     )

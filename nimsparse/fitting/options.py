@@ -6,12 +6,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any, Self, TypedDict, TypeVar, get_args
 
 import numpy as np
 
-from nimsparse._utils.checks import require_choice, require_number
+from nimsparse._utils.checks import BOOLEANS, REALS, require_choice, require_number
 from nimsparse.convergence.history import EpochRecord
 from nimsparse.errors import OptionError, option, warn
 from nimsparse.model.linear import Model
@@ -176,9 +175,9 @@ class FitOptions:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        unknown = sorted(keywords.keys() - cls.__dataclass_fields__.keys())
-        if unknown:
-            raise UnknownOptionError(f"unknown option {unknown[0]!r}; see the function's help")
+        if not keywords.keys() <= cls.__dataclass_fields__.keys():
+            unknown = min(keywords.keys() - cls.__dataclass_fields__.keys())
+            raise UnknownOptionError(f"unknown option {unknown!r}; see the function's help")
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -207,7 +206,7 @@ class FitOptions:
             if not loss.classifies:
                 self._ignore("multi_class", None, f"by the {self.loss} loss, which has no classes")
         for name in ("fit_intercept", "standardize"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
+            if not isinstance(getattr(self, name), BOOLEANS):
                 raise OptionError(f"{option(name)} must be True or False; got {getattr(self, name)!r}")
         if not isinstance(self.covariance, bool):
             require_choice("covariance", self.covariance, ("plain", "sandwich"))
@@ -240,7 +239,7 @@ class FitOptions:
             require_number("C", self.C, above=True)
         if self.l1_ratio is not None:
             require_number("l1_ratio", self.l1_ratio, 0, 1)
-        if isinstance(self.norm, bool) or not (isinstance(self.norm, Real) and float(self.norm) >= 1):
+        if isinstance(self.norm, bool) or not (isinstance(self.norm, REALS) and float(self.norm) >= 1):
             raise OptionError(f"{option('norm')} must be a number from 1 to inf; got {self.norm!r}")
         if self.radius is not None:
             require_number("radius", self.radius, above=True)
@@ -251,7 +250,7 @@ class FitOptions:
                 )
         elif self.norm != 2:
             self._ignore("norm", 2, f"without {option('radius')}")
-        if isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
+        if self.bounds is not None and isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
             lower, upper = self.bounds
             if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and upper < lower:
                 raise OptionError(
@@ -295,15 +294,20 @@ class FitOptions:
 
     @property
     def names_features(self) -> bool:
+        if self.penalty_factor is self.bounds is None:
+            return False
         sides = self.bounds if isinstance(self.bounds, tuple | list) else [self.bounds]
         return any(isinstance(given, Mapping) for given in [self.penalty_factor, *sides])
 
     def table_option(self, **per_row: Any) -> str | None:
         """The first option or argument that only a table can satisfy."""
-        per_row |= {"exposure": self.exposure, "clusters": self.clusters}
-        found = [name for name, given in per_row.items() if isinstance(given, str)]
-        found += [name for name in ("drop", "categorical") if getattr(self, name) is not None]
-        return next(iter(found + ["missing"] * (self.missing == "drop")), None)
+        for name, given in (*per_row.items(), ("exposure", self.exposure), ("clusters", self.clusters)):
+            if isinstance(given, str):
+                return name
+        for name in ("drop", "categorical"):
+            if getattr(self, name) is not None:
+                return name
+        return "missing" if self.missing == "drop" else None
 
     def require_no_exposure(self) -> None:
         if self.exposure is not None:

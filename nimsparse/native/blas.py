@@ -2,8 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -84,16 +83,11 @@ class _ThreadLimit(_Limit, threading.local):
     per_thread = True
 
 
-_process_limit, _thread_limit = _Limit(), _ThreadLimit()
-os.register_at_fork(after_in_child=_process_limit.renew_lock)
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    with _process_limit, _thread_limit:
-        yield
+# Within both, BLAS has one thread.
+process_limit, thread_limit = _Limit(), _ThreadLimit()
+os.register_at_fork(after_in_child=process_limit.renew_lock)
 
 
 def user_thread_counts() -> list[int]:
     """Each library's count as the user set it, even while fits hold it at one."""
-    return [count for limit in (_process_limit, _thread_limit) for _, count in limit.outside()]
+    return [count for _, count in process_limit.outside() + thread_limit.outside()]

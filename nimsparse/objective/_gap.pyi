@@ -10,3 +10,6 @@ def settle(
     upper: Floats,
     rounding: float,
 ) -> tuple[float, bool]: ...
+def settle_intercepts(
+    Xt_dual: Floats, intercepts: Integers, abs_sums: Floats, rounding: float
+) -> tuple[float, bool]: ...

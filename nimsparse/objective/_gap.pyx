@@ -28,3 +28,20 @@ def settle(double[::1] Xt_dual, const int64_t[::1] summed, const double[::1] abs
         if Xt_dual[j] != 0 and isinf(lower[k] if Xt_dual[j] > 0 else upper[k]):
             Xt_dual[j], feasible = 0, False
     return changes, feasible
+
+
+def settle_intercepts(const double[::1] Xt_dual, const int64_t[::1] intercepts, const double[::1] abs_sums,
+                      double rounding):
+    """What `settle` would return if only these weights were summed and free, with `Xt_dual` left as it is."""
+    cdef Py_ssize_t k
+    cdef double imbalance, changes = 0
+    cdef bint feasible = True
+    if intercepts.shape[0] != abs_sums.shape[0]:
+        raise ValueError("the sums do not suit their weights")
+    for k in range(intercepts.shape[0]):
+        imbalance = fabs(Xt_dual[intercepts[k]]) / abs_sums[k]
+        if imbalance <= rounding:
+            changes += imbalance
+        elif Xt_dual[intercepts[k]] != 0:
+            feasible = False
+    return changes, feasible

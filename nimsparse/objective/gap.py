@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
-from nimsparse.objective._gap import settle
+from nimsparse.objective._gap import settle, settle_intercepts
 from nimsparse.objective.penalties.elastic_net import Penalty
 
 # A sum that is this small beside the sizes of its terms is 0 to within their rounding.
@@ -51,6 +51,18 @@ class Gap:
     """What was rounded off the image, if any of it lay outside the intercepts. `value` does not cover it."""
 
 
+def _settled(penalty: Penalty, w: Floats, dual: Dual) -> tuple[Floats, float, bool, Floats | None]:
+    """The image with its rounding taken off, what `settle` returned, and `Gap.remainder`."""
+    Xt_dual, summed = dual.Xt_dual.copy(), dual.summed
+    beyond_intercepts = summed is not penalty.intercepts and not penalty.is_intercept[summed].all()
+    balanced = penalty.balanced(w, Xt_dual, summed) if beyond_intercepts else np.zeros(len(summed))
+    changes, feasible = settle(
+        Xt_dual, summed, dual.abs_sums, balanced, penalty.free, *penalty.free_box, ROUNDING
+    )
+    remains = beyond_intercepts and (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any()
+    return Xt_dual, changes, feasible, dual.Xt_dual - Xt_dual if remains else None
+
+
 def duality_gap(
     penalty: Penalty, w: Floats, loss_value: float, dual: Dual, w_newton: Floats | None = None
 ) -> Gap:
@@ -58,29 +70,23 @@ def duality_gap(
 
     `w_newton` is the point whose optimality conditions the dual point was built to meet; `w` by default.
     """
-    Xt_dual, summed = dual.Xt_dual.copy(), dual.summed
-    if not math.isfinite(Xt_dual.sum() + dual.loss_gap):
+    if not math.isfinite(np.add.reduce(dual.Xt_dual) + dual.loss_gap):
         return Gap(math.inf, math.inf, 1.0)
-    beyond_intercepts = summed is not penalty.intercepts and not penalty.is_intercept[summed].all()
-    balanced = np.zeros(len(summed))
-    if beyond_intercepts:
-        balanced = penalty.balanced(w if w_newton is None else w_newton, Xt_dual, summed)
-    changes, feasible = settle(
-        Xt_dual, summed, dual.abs_sums, balanced, penalty.free, *penalty.free_box, ROUNDING
-    )
+    if penalty.skips_intercepts and dual.summed is penalty.intercepts:
+        Xt_dual, remainder = dual.Xt_dual, None
+        changes, feasible = settle_intercepts(Xt_dual, dual.summed, dual.abs_sums, ROUNDING)
+    else:
+        Xt_dual, changes, feasible, remainder = _settled(penalty, w if w_newton is None else w_newton, dual)
     # An intercept is within about sqrt(loss_value) of its best value, which bounds the price of its remainder.
-    allowance, remainder = changes * loss_value, None
-    if beyond_intercepts and (dual.Xt_dual != Xt_dual)[~penalty.is_intercept].any():
-        remainder = dual.Xt_dual - Xt_dual
+    allowance = changes * loss_value
 
     # The rows' share is convex in the scale, and at scale 0 it is the loss's value.
     choices = [
-        (scale * dual.loss_gap + (1 - scale) * loss_value + share + allowance, scale)
+        (value, scale)
         for scale, share in penalty.gaps(w, Xt_dual)
+        if not math.isnan(value := scale * dual.loss_gap + (1 - scale) * loss_value + share + allowance)
     ]
-    value, scale = min(
-        ((value, scale) for value, scale in choices if not math.isnan(value)), default=(math.inf, 1)
-    )
+    value, scale = min(choices) if choices else (math.inf, 1.0)
     return Gap(
         value if feasible else math.inf, max(value - scale * (1 - scale) * loss_value, 0.0), scale, remainder
     )

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers, untouched_zeros
 from nimsparse.data.blocks import PIECE_ROWS, Block, ExtendedBlock
 from nimsparse.data.sources import RowSource, total
 from nimsparse.data.validation import require_finite
@@ -101,7 +101,7 @@ class Problem:
         self.counter.rows_read += passes * self.rows.n_rows
 
     def cold_start(self) -> Floats:
-        w = np.zeros(self.size)
+        w = untouched_zeros((self.size,))
         if self.fit_intercept:
             w[self.penalty.intercepts] = self.targets.start
         return self.penalty.project(w) if self.penalty.has_bounds else w

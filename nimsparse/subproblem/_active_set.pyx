@@ -334,9 +334,9 @@ cdef class ActiveSet(Job):
         """
         cdef Py_ssize_t j
         self.hessian, self.diagonal, self.gradient, self.w = hessian, diagonal, gradient, w
-        self.l1, self.lower, self.upper, self.size = l1, lower, upper, len(w)
-        if not (self.size == len(diagonal) == len(gradient) == len(l1) == len(lower) == len(upper)
-                <= min(self.capacity, self.hessian.shape[0], self.hessian.shape[1])):
+        self.l1, self.lower, self.upper, self.size = l1, lower, upper, len(self.w)
+        if not (self.size == len(self.diagonal) == len(self.gradient) == len(self.l1) == len(self.lower)
+                == len(self.upper) <= min(self.capacity, self.hessian.shape[0], self.hessian.shape[1])):
             raise ValueError("the vectors and the Hessian differ in size")
         same_matrix &= self.definite
         self.limit = self.operations + self.allowance

@@ -73,11 +73,12 @@ cdef class UniformKernel:
     def arrays(self, const int64_t[::1] subset):
         """For these weights: l1, l2, both bounds, and which are intercepts."""
         cdef Py_ssize_t k
-        cdef double[:, ::1] parts = np.empty((4, subset.shape[0]))
+        cdef double[:, ::1] parts
+        parts = room = np.empty((4, subset.shape[0]))
         mask = np.empty(subset.shape[0], bool)
         cdef unsigned char[::1] is_intercept = mask.view(np.uint8)
         for k in range(subset.shape[0]):
             is_intercept[k] = subset[k] % self.size == self.n_columns
             parts[0, k], parts[1, k] = self.l1 * (1 - is_intercept[k]), self.l2 * (1 - is_intercept[k])
             parts[2, k], parts[3, k] = -INFINITY, INFINITY
-        return *parts.base, mask
+        return room[0], room[1], room[2], room[3], mask

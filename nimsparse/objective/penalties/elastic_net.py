@@ -23,6 +23,8 @@ class Penalty:
     """False if the penalty or the set couples the weights."""
     compiled = True
     """Whether it has a `kernel`, whose proximal map takes a step for each weight."""
+    skips_intercepts = False
+    """Whether the intercepts are its only free weights, and `gaps` never reads their entries."""
 
     @cached_property
     def kernel(self) -> PenaltyKernel:

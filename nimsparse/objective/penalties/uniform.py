@@ -25,6 +25,7 @@ class UniformPenalty(Penalty):
     """It builds `Penalty`'s arrays only when asked: on wide data they cost more than a pass over the rows."""
 
     has_bounds = bounded = False
+    skips_intercepts = has_gap = holds_every_column = True
     least = 0.0
 
     def __init__(self, l1: float, l2: float, n_outputs: int, n_columns: int, fit_intercept: bool) -> None:

@@ -109,7 +109,7 @@ def visit(block, ranges, LossKernel loss, w, double total_weight, double[:, ::1]
 cdef class NewtonSteps(Visit):
     """Whole Newton steps on one small block, where Python would take longer over a step than the rows do."""
 
-    cdef object view_of_rows, inner, box, step_arrays
+    cdef object view_of_rows, inner, step_arrays
     cdef const double[::1] l1, l2
     cdef double[::1] current, last, peak, diagonal, model_gradient, first_gradient
     cdef double full_floor, fade_from, damping, min_damping, last_objective
@@ -120,10 +120,11 @@ cdef class NewtonSteps(Visit):
     def __init__(self, block, LossKernel loss, w, double total_weight, Gram gram not None, inner, double floor,
                  double fade_from, double rtol, double damping, double min_damping):
         """`inner` is a compiled active set. The floor fades with the root of the relative gain below `fade_from`."""
-        vectors = np.zeros((6, len(w)))
-        self.point, self.step_arrays = vectors[0], (vectors[1], vectors[2], vectors[0])
+        cdef double[:, ::1] vectors
+        vectors = room = np.zeros((6, len(w)))
+        self.point = room[0]
         self.point[:] = w
-        self.diagonal, self.model_gradient, self.current = self.step_arrays
+        self.current, self.diagonal, self.model_gradient = vectors[0], vectors[1], vectors[2]
         self.last, self.peak, self.first_gradient = vectors[3], vectors[4], vectors[5]
         self.take(block, loss, self.point, total_weight)
         self.view_of_rows, self.state, self.gram, self.inner = block.view, np.zeros((2, block.n_rows)), gram, inner
@@ -134,20 +135,24 @@ cdef class NewtonSteps(Visit):
         """Start on a new penalty, with the rows' models as they are."""
         if not len(l1) == len(l2) == self.current.shape[0]:
             raise ValueError("the penalty does not suit the weights")
-        self.l1, self.l2, self.box = l1, l2, (l1, lower, upper)
+        cdef const double[::1] least = lower, most = upper
+        # Typed views are quicker to hand on than arrays.
+        self.l1, self.l2 = l1, l2
+        self.step_arrays = self.diagonal, self.model_gradient, self.current, self.l1, least, most
         self.gain = self.objective = self.last_objective = INFINITY
         self.failed = False
 
     def measure(self, bint with_dual):
         """Visit every row at `point`; returns the sums that `visit` does."""
         cdef Py_ssize_t j, size = self.current.shape[0]
-        cdef const double[::1] sums
+        cdef const double* sums
         self.floor = self.full_floor
         if 0 < self.objective < INFINITY:
             # Floored curvature would push the next dual point out of the conjugate's domain.
             self.floor *= 0.0 if with_dual else min(1.0, sqrt(self.gain / self.objective / self.fade_from))
         self.with_dual = with_dual
-        sums = result = self.sweep(self.view_of_rows, size, <int>VECTORS + 2 * size)
+        result = self.sweep(self.view_of_rows, size, <int>VECTORS + 2 * size)
+        sums = &self.sums[0, 0]
         self.objective = sums[<int>LOSS_VALUE]
         for j in range(size):
             self.model_gradient[j] = sums[<int>VECTORS + j]
@@ -171,7 +176,7 @@ cdef class NewtonSteps(Visit):
             self.diagonal[j] = self.l2[j] + self.damping * self.peak[j] + self.min_damping
             self.model_gradient[j] += self.l2[j] * self.current[j]
             self.last[j], self.first_gradient[j] = self.current[j], self.model_gradient[j]
-        self.failed = not self.inner.minimise(matrix, *self.step_arrays, *self.box, 0.0, False)
+        self.failed = not self.inner.minimise(matrix, *self.step_arrays, 0.0, False)
         self.last_objective, self.gain = self.objective, 0
         for j in range(size):
             step = self.current[j] - self.last[j]
