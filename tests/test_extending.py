@@ -1,6 +1,8 @@
 """A new loss, penalty and solver, each written here alone, and taken through everything that a model goes through."""
 
+import threading
 from dataclasses import dataclass
+from itertools import count
 
 import cvxpy as cp
 import numpy as np
@@ -126,3 +128,24 @@ def test_a_new_solver(tmp_path):
         nimsparse.cross_validate(X, y, solver=solver, **options) for solver in (GradientDescent(), "auto")
     )
     assert_allclose(ours.mean, usual.mean, rtol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["nim", "dual-cd", "newton-cg", "saga"])
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("in_worker", [False, True])
+def test_what_a_new_loss_raises_ends_the_fit(solver, error, in_worker, monkeypatch, capfd):
+    rng, derivatives, calls = np.random.default_rng(0), Tweedie.derivatives, count()
+    X, y = rng.normal(size=(6000, 120)) / 30, rng.poisson(1.0, 6000)
+
+    def failing(self, y, z):
+        call = next(calls)
+        if call == 40 or (in_worker and threading.current_thread() is not threading.main_thread()):
+            raise error("from the loss")
+        return derivatives(self, y, z)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Tweedie, "derivatives", failing)
+        with pytest.raises(error, match="from the loss"):
+            nimsparse.fit(X, y, loss="example_tweedie:1.5", solver=solver, n_threads=2, tol=0)
+    assert not capfd.readouterr().err
+    assert nimsparse.fit(X[:50, :3], y[:50], loss="example_tweedie:1.5").report.converged

@@ -11,6 +11,7 @@ cdef extern from "pool.h" nogil:
     Workers* workers_open(int n_workers)
     void workers_run(Workers* workers, void (*function)(void*, int) noexcept nogil, void* job, int n_threads)
     void workers_close(Workers* workers)
+    void* running_job
     double clock_seconds()
     bint signal_raised()
 
@@ -45,6 +46,7 @@ cdef class ThreadPool:
             with nogil:
                 workers_close(self.workers)
             self.workers = NULL
+        raise_deferred()
 
 
 def pool_size():
@@ -62,7 +64,28 @@ cpdef int threads_for(double operations) except -1:
 
 
 cdef void enter_thread(void* job, int thread) noexcept nogil:
+    global running_job
+    cdef void* outer = running_job
+    running_job = job
     (<Job>job).run_thread(thread)
+    running_job = outer
+
+
+cdef int defer_failure(error) except -1:
+    """Keep an exception that a kernel cannot pass on. It stops the running job, and is raised when that ends."""
+    if running_job == NULL:
+        vars(local).setdefault("failure", error)
+    elif (<Job>running_job).failure is None:
+        (<Job>running_job).failure, (<Job>running_job).interrupted = error, True
+    return 0
+
+
+cdef int raise_deferred() except -1:
+    """Raise what this thread deferred outside any job."""
+    error = vars(local).pop("failure", None)
+    if error is not None:
+        raise error
+    return 0
 
 
 cdef class Job:
@@ -74,7 +97,8 @@ cdef class Job:
     cdef bint should_stop(self, int thread) noexcept nogil:
         # Thread 0 always runs on the calling thread, the only one that may handle signals.
         if thread == 0 and not self.interrupted and clock_seconds() > self.next_poll:
-            self.interrupted = signal_raised()
+            if signal_raised():
+                self.interrupted = True
             self.next_poll = clock_seconds() + POLL_SECONDS
         return self.interrupted
 
@@ -94,5 +118,10 @@ cdef class Job:
         else:
             with nogil:
                 for thread in range(n_threads):
-                    self.run_thread(thread)
-        return -1 if PyErr_Occurred() != NULL else 0
+                    enter_thread(<void*>self, thread)
+        if PyErr_Occurred() != NULL:
+            return -1
+        if self.failure is not None:
+            error, self.failure = self.failure, None
+            raise error
+        return 0

@@ -17,6 +17,8 @@
 
 typedef void (*thread_function)(void *job, int thread);
 
+static _Thread_local void *running_job;
+
 typedef struct {
     _Alignas(64) atomic_int posted;
     pthread_t handle;

@@ -4,6 +4,7 @@ import numpy as np
 
 from libc.math cimport fabs
 
+from nimsparse.native._pool cimport defer_failure, raise_deferred
 from nimsparse.native.vector cimport simd_dot, simd_sum
 
 
@@ -33,6 +34,7 @@ cdef class LossKernel:
         if y.shape[0]:
             with nogil:
                 self.derivatives(y.shape[0], &y[0], &z[0], &out[1, 0], &out[2, 0], &out[0, 0])
+        raise_deferred()
         return result[0], result[1], result[2]
 
     def weighted(self, const double[::1] y, const double[:, ::1] z, const double[::1] row_weights):
@@ -48,6 +50,7 @@ cdef class LossKernel:
                 out[1, i] *= row_weights[i]
                 out[2, i] *= row_weights[i]
                 out[3, i] = fabs(out[1, i])
+        raise_deferred()
         return (result[0], result[1:2], result[2:3], simd_dot(n, &row_weights[0], &out[0, 0]),
                 np.array([simd_sum(n, &out[1, 0]), simd_sum(n, &out[2, 0]), simd_sum(n, &out[3, 0])]))
 
@@ -60,6 +63,7 @@ cdef class LossKernel:
         if y.shape[0]:
             with nogil:
                 self.dual_gaps(y.shape[0], &y[0], &z[0], &loss_value[0], &duals[0], &out[0])
+        raise_deferred()
         return result
 
 
@@ -67,8 +71,13 @@ cdef object borrowed(Py_ssize_t n, const double* values):
     return np.asarray(<double[:n]><double*>values)
 
 
+cdef object copied(Py_ssize_t n, const double* values):
+    """The loss, or a traceback through it, may keep its arguments."""
+    return borrowed(n, values).copy()
+
+
 cdef class CallbackKernel(LossKernel):
-    """Calls a `Loss`'s NumPy methods, a tile of rows at a time. If they raise, kernels see NaN."""
+    """Calls a `Loss`'s NumPy methods, a tile of rows at a time. If they raise, a kernel sees NaN until it stops."""
 
     cdef object loss
 
@@ -85,11 +94,17 @@ cdef class CallbackKernel(LossKernel):
         with gil, np.errstate(all="ignore"):
             values, first, second = borrowed(n, loss_value), borrowed(n, slopes), borrowed(n, curvatures)
             values[:] = first[:] = second[:] = np.nan
-            values[:], first[:], second[:] = self.loss.derivatives(borrowed(n, y), borrowed(n, z))
+            try:
+                values[:], first[:], second[:] = self.loss.derivatives(copied(n, y), copied(n, z))
+            except BaseException as error:
+                defer_failure(error)
 
     cdef void dual_gaps(self, Py_ssize_t n, const double* y, const double* z, const double* loss_value,
                         double* duals, double* gaps) noexcept nogil:
         with gil, np.errstate(all="ignore"):
             values, terms = borrowed(n, duals), borrowed(n, gaps)
             terms[:] = np.nan
-            values[:], terms[:] = self.loss.dual_gaps(borrowed(n, y), borrowed(n, z), values)
+            try:
+                values[:], terms[:] = self.loss.dual_gaps(copied(n, y), copied(n, z), copied(n, duals))
+            except BaseException as error:
+                defer_failure(error)
