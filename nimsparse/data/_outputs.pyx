@@ -14,8 +14,10 @@ from nimsparse.data._rows cimport TILE, RowJob, RowView, Tile
 from nimsparse.data.line cimport (
     Line,
     address,
+    index_at,
     line_add_outer,
     line_combine,
+    part_of,
     side_by_side,
     sparse_row,
     take_entries,
@@ -33,14 +35,19 @@ cdef extern from "dense_outputs.h" nogil:
     void dense_scatters(const double* x, int64_t stride, int64_t n, int64_t d, const double* factors, int64_t pitch,
                         int64_t outputs, double* out, int64_t size)
 
+cdef extern from * nogil:
+    void __builtin_prefetch(const void* address)
+
 cdef enum Stage:
     INTERLEAVE
     ROWS
     COLLECT
 
 cdef enum:
-    BAND = 64  # columns transposed together, so that the strided side stays in the first cache
+    STRIP = 64  # columns transposed together, so that the strided side stays in the first cache
     CACHED_NUMBERS = 1 << 16  # side by side, up to this many weights stay in the second cache
+    ENTRIES_A_BAND = 8  # with fewer, finding a row's part of a band costs more than the cache saves
+    BAND_NUMBERS = 1 << 18  # on 20news with 20 classes, a quarter faster than one band and with a tenth of its sums
 
 
 cdef class DensePass(RowJob):
@@ -111,15 +118,16 @@ cdef class DensePass(RowJob):
 
 
 cdef class SparsePass(Job):
-    """The same with each column's outputs side by side."""
+    """The same with each column's outputs side by side. Many columns go by bands, each with a pass of its own."""
 
     cdef RowView view
     cdef const char* indptr
     cdef Line entries
     cdef int n_outputs, width, power
-    cdef int64_t size
+    cdef int64_t size, n_bands, first, stop, fetched_entries
     cdef bint multiplies, transposes, fetch
     cdef Stage stage
+    cdef int64_t[::1] cursors
     cdef const double[::1] row_weights
     cdef const double[:, ::1] vectors, factors
     cdef double[:, ::1] interleaved, result, moves
@@ -133,10 +141,10 @@ cdef class SparsePass(Job):
         """From one row's margins to its factors, or out to the result."""
         cdef int k
         cdef double mean = 0
-        if not self.transposes:
+        if self.factors is None:
             for k in range(self.n_outputs):
                 self.result[k, i] = moves[k]
-        elif self.multiplies:
+        elif self.vectors is not None:
             for k in range(self.n_outputs):
                 mean += self.factors[k, i] * moves[k]
             for k in range(self.n_outputs):
@@ -145,69 +153,103 @@ cdef class SparsePass(Job):
             for k in range(self.n_outputs):
                 moves[k] = self.factors[k, i]
 
-    cdef void sparse_tile(self, const Tile* tile, double* moves, double* sums) noexcept nogil:
-        cdef int64_t i, k, ones = self.view.n_columns * self.width
-        cdef Line row
-        for i in range(tile.start, tile.start + tile.count):
-            row = sparse_row(&self.entries, self.indptr, i)
-            if self.multiplies:
-                memcpy(moves, &self.interleaved[self.view.n_columns, 0], self.width * sizeof(double))
-                line_combine(&row, &self.interleaved[0, 0], self.width, moves, self.fetch)
-            self.between(moves, i)
-            if self.transposes:
-                line_add_outer(&row, moves, self.width, sums, self.power, self.fetch)
-                for k in range(self.width):
-                    sums[ones + k] += moves[k]
+    cdef inline Line rest_of(self, int64_t i) noexcept nogil:
+        cdef Line row = sparse_row(&self.entries, self.indptr, i)
+        return part_of(&row, self.cursors[i], row.count - self.cursors[i])
+
+    cdef inline Line take_band(self, int64_t i, int64_t later) noexcept nogil:
+        """The row's entries before column `stop` that no band has taken. Meanwhile it fetches a later row's."""
+        cdef Line row = self.rest_of(i), ahead = self.rest_of(later)
+        cdef int64_t k, count = 0, stop = self.stop
+        for k in range(0, min(ahead.count, self.fetched_entries), 8):
+            __builtin_prefetch(ahead.indices + k * ahead.index_bytes)
+            __builtin_prefetch(ahead.values + k * ahead.value_bytes)
+        while count < row.count and index_at(&row, row.index_bytes, count) < stop:
+            count += 1
+        self.cursors[i] += count
+        return part_of(&row, 0, count)
 
     cdef void visit_rows(self, int thread) noexcept nogil:
-        cdef Tile tile
+        cdef int64_t i, k, width = self.width, ones = self.view.n_columns * width
         cdef int64_t stop = self.view.n_rows * (thread + 1) // self.n_threads
-        cdef double* sums = &self.sums[thread, 0, 0]
-        memset(sums, 0, self.sums.shape[1] * self.width * sizeof(double))
-        tile.start = self.view.n_rows * thread // self.n_threads
-        while tile.start < stop and not self.should_stop(thread):
-            tile.count = min(self.view.tile_rows, stop - tile.start)
-            self.sparse_tile(&tile, &self.moves[thread, 0], sums)
-            tile.start += tile.count
+        cdef bint banded = self.n_bands > 1, opens = self.first == 0, closes = self.stop > self.view.n_columns
+        cdef const double* weights = &self.interleaved[0, 0] - self.first * width
+        cdef double* sums = &self.sums[thread, 0, 0] - self.first * width
+        cdef double* moves
+        cdef Line row
+        if self.transposes:
+            memset(&self.sums[thread, 0, 0], 0, (self.stop - self.first) * width * sizeof(double))
+        for i in range(self.view.n_rows * thread // self.n_threads, stop):
+            if i % 256 == 0 and self.should_stop(thread):
+                return
+            row = self.take_band(i, min(i + 4, stop - 1)) if banded else sparse_row(&self.entries, self.indptr, i)
+            moves = &self.moves[i if banded else thread, 0]
+            if self.multiplies:
+                for k in range(width if opens else 0):
+                    moves[k] = 0
+                line_combine(&row, weights, width, moves, self.fetch)
+                for k in range(width if closes else 0):
+                    moves[k] += weights[ones + k]
+            if (closes and self.multiplies) or (opens and self.vectors is None):
+                self.between(moves, i)
+            if self.transposes:
+                line_add_outer(&row, moves, width, sums, self.power, self.fetch)
+                for k in range(width if closes else 0):
+                    sums[ones + k] += moves[k]
 
     cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int64_t other, width = self.width, size = self.size, height = self.view.n_columns + 1
-        cdef int64_t count, band = height * thread // self.n_threads, stop = height * (thread + 1) // self.n_threads
+        cdef int64_t other, count, column, width = self.width, size = self.size, height = self.stop - self.first
+        cdef int64_t place = height * thread // self.n_threads, stop = height * (thread + 1) // self.n_threads
         if self.stage == ROWS:
             self.visit_rows(thread)
             return
-        while band < stop:
-            count = min(<int64_t>BAND, stop - band)
+        while place < stop:
+            count, column = min(<int64_t>STRIP, stop - place), self.first + place
             if self.stage == INTERLEAVE:
-                memset(&self.interleaved[band, 0], 0, count * width * sizeof(double))
-                transpose(&self.vectors[0, 0] + band, size, self.n_outputs, min(count, size - band),
-                          &self.interleaved[band, 0], width)
+                memset(&self.interleaved[place, 0], 0, count * width * sizeof(double))
+                transpose(&self.vectors[0, 0] + column, size, self.n_outputs, min(count, size - column),
+                          &self.interleaved[place, 0], width)
             else:
                 for other in range(1, self.n_threads):
-                    simd_axpy(count * width, 1, &self.sums[other, band, 0], &self.sums[0, band, 0])
-                transpose(&self.sums[0, band, 0], width, min(count, size - band), self.n_outputs,
-                          &self.result[0, 0] + band, size)
-            band += count
+                    simd_axpy(count * width, 1, &self.sums[other, place, 0], &self.sums[0, place, 0])
+                transpose(&self.sums[0, place, 0], width, min(count, size - column), self.n_outputs,
+                          &self.result[0, 0] + column, size)
+            place += count
+
+    cdef int run_bands(self, bint multiplies, bint transposes, int n_threads) except -1:
+        cdef int64_t band, height = self.view.n_columns + 1
+        self.multiplies, self.transposes = multiplies, transposes
+        if self.n_bands > 1:
+            self.cursors = np.zeros(self.view.n_rows, np.int64)
+            self.fetched_entries = 8 + 2 * self.view.n_entries // (self.view.n_rows * self.n_bands)
+        for band in range(self.n_bands):
+            self.first, self.stop = height * band // self.n_bands, height * (band + 1) // self.n_bands
+            for stage in [INTERLEAVE] * multiplies + [ROWS] + [COLLECT] * transposes:
+                self.stage = stage
+                self.run(n_threads)
+        return 0
 
     def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
         cdef int64_t n_entries = view.n_entries, height = view.n_columns + 1
+        cdef bint multiplies = vectors is not None, transposes = factors is not None
         self.view, self.n_outputs, self.size, self.width = view, n_outputs, size, (n_outputs + 3) // 4 * 4
         self.vectors, self.factors, self.row_weights, self.power = vectors, factors, row_weights, power
-        self.multiplies, self.transposes = vectors is not None, factors is not None
-        self.fetch = height * self.width > CACHED_NUMBERS
         # A thread must do more work than it takes to clear and add its sums.
         cdef int n_threads = min(threads_for(n_entries * self.n_outputs / 4), 1 + n_entries // (2 * height))
-        self.result = result = np.empty((self.n_outputs, self.size if self.transposes else self.view.n_rows))
-        self.sums = side_by_side(n_threads, height if self.transposes else 1, self.width)
-        self.moves = np.zeros((n_threads, self.width + 16))
-        if self.multiplies:
-            self.interleaved, self.stage = side_by_side(1, height, self.width)[0], INTERLEAVE
-            self.run(n_threads)
-        self.stage = ROWS
-        self.run(n_threads)
-        if self.transposes:
-            self.stage = COLLECT
-            self.run(n_threads)
+        self.n_bands = min(height * self.width // BAND_NUMBERS, n_entries // (ENTRIES_A_BAND * view.n_rows + 1))
+        if self.n_bands < 2 or view.n_rows > height:
+            self.n_bands, self.moves = 1, np.zeros((n_threads, self.width + 16))
+        else:
+            self.moves = np.zeros((view.n_rows, self.width))
+        height = (height + self.n_bands - 1) // self.n_bands
+        self.fetch = height * self.width > CACHED_NUMBERS
+        self.result = result = np.empty((self.n_outputs, self.size if transposes else self.view.n_rows))
+        self.sums = side_by_side(n_threads, height if transposes else 1, self.width)
+        self.interleaved = side_by_side(1, height if multiplies else 1, self.width)[0]
+        if multiplies and transposes and self.n_bands > 1:
+            self.run_bands(True, False, n_threads)
+            multiplies = False
+        self.run_bands(multiplies, transposes, n_threads)
         return result
 
 

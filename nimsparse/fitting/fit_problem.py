@@ -272,17 +272,13 @@ class FitProblem:
                 culprits = named if culprits is None else culprits | named
             counts["proof passes"] += round(stopping.passes)
             passes += float(problem.passes)
-        model = self.model(
-            vectors,
-            l1,
-            l2,
-            _report(choice, successors, stopping, outcomes, {**counts, "passes": passes}, started),
-        )
+        report = _report(choice, successors, stopping, outcomes, {**counts, "passes": passes}, started)
+        trouble = None if report.converged else next(each.trouble for each in outcomes if each.trouble)
+        del outcome, outcomes  # so that the model's weights can take the gradient's memory
+        model = self.model(vectors, l1, l2, report)
         self._last_fit = model, vectors
-        assert model.report is not None
-        if not model.report.converged:
-            trouble = next(outcome.trouble for outcome in outcomes if outcome.trouble)
-            self.warn(f"{model.report.solver} did not converge: {trouble}")
+        if trouble:
+            self.warn(f"{report.solver} did not converge: {trouble}")
         if culprits is not None and culprits.any():
             cause = "the classes" if self.loss.classifies else "rows whose target is 0 from the rest"
             warn(

@@ -14,6 +14,7 @@ LAYOUTS = {
         (X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64))
     ),
     "sparse, too wide for the cache": lambda X: sparse.csr_array((X.data, 11 * X.indices, X.indptr)),
+    "sparse, in bands": lambda X: sparse.csr_array((X.data, 400 * X.indices, X.indptr)),
     "sparse float32": lambda X: X.astype(np.float32),
     "dense": lambda X: X.toarray(),
     "fortran float32": lambda X: X.toarray("F").astype(np.float32),
@@ -28,13 +29,13 @@ def test_each_product_matches_numpy(layout, n_outputs, intercept):
     X = sparse.random_array((600, 150), density=0.3, random_state=rng, format="csr")
     X.data -= 0.5
     X = LAYOUTS[layout](X)
-    twin = np.column_stack([X.toarray() if sparse.issparse(X) else X, np.ones((600, int(intercept)))])
+    twin = sparse.hstack([sparse.csr_array(X), np.ones((600, int(intercept)))], "csr", np.float64)
     p, row_weights = rng.dirichlet(np.ones(n_outputs), 600).T, rng.random(600)
     block, vectors = Block(X, np.zeros(600)), rng.normal(size=(n_outputs, twin.shape[1]))
     moves = vectors @ twin.T
     with threads(2):
         np.testing.assert_allclose(outputs.products(block, vectors), moves, atol=1e-12)
-        for power, values in enumerate([twin, np.abs(twin), twin**2]):
+        for power, values in enumerate([twin, abs(twin), twin * twin]):
             np.testing.assert_allclose(
                 outputs.transposed(block, p, twin.shape[1], power), p @ values, atol=1e-12
             )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,6 +49,8 @@ SLOW_RATE = 0.1
 SHRUNK_GAP, SHRUNK_SWEEPS = 0.02, 50
 # Over-relaxation saves a quarter of the passes on criteo and a9a, and half on w8a.
 KINKED_STEPS = 0.7
+# So many columns of side-by-side weights stay in the cache while each class's are copied out.
+FLATTENED_COLUMNS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +104,8 @@ class _Run:
             min(max(block.n_entries // (ENTRIES_PER_WEIGHT * height), 1), MAX_ROUNDS) if n_threads > 1 else 1
         )
         width = 1 if n_outputs == 1 else -(-n_outputs // 4) * 4
-        copies = zeroed_copies(n_threads, height * width)
+        self.copies = copies = zeroed_copies(n_threads, height * width)
+        self.penalised = copies[0, :-width]
         by_output = copies[0].reshape(height, width)[:, :n_outputs].T
         self.w, self.weights = by_output[:, : problem.size // n_outputs], by_output[:, :-1]
         # For one output the kernel also keeps the loss's curvature over each row's last step.
@@ -164,18 +167,23 @@ class _Run:
         offset, margins = self.loss.block.offset, np.array(self.margins, order="C")
         margins[np.isnan(margins)] = 0
         loss_value = MarginLoss(self.loss, margins if offset is None else margins - offset).loss_value
-        return float(loss_value + self.l2 * np.einsum("kj,kj->", self.weights, self.weights) / 2)
+        return float(loss_value + self.l2 * self.penalised.dot(self.penalised) / 2)
 
     def _check(self, own_slopes_suffice: bool) -> Check:
         problem = self.problem
         if own_slopes_suffice and not problem.fit_intercept and problem.n_outputs == 1:
             return self.context.stopping.check(self.w[0], thorough=False)
-        w = self.w.flatten()
+        # Between sweeps the second thread's copy is idle.
+        w = self.copies[1, : problem.size] if self.n_threads > 1 else np.empty(problem.size)
+        for start in range(0, self.w.shape[1], FLATTENED_COLUMNS):
+            columns = slice(start, start + FLATTENED_COLUMNS)
+            w.reshape(self.w.shape)[:, columns] = self.w[:, columns]
         point, shift = self.loss.at(w).with_best_intercept()
         w[problem.penalty.intercepts] += shift[: len(problem.penalty.intercepts)]
         # Where ascent is fast the loss's own slopes are nearly as good a dual point, and they need no pass.
         duals = [] if own_slopes_suffice or problem.n_outputs > 1 else [point.dual(self.slopes[0])]
-        return self.context.stopping.assess(w, point.measurement(), duals, thorough=False)
+        check = self.context.stopping.assess(w, point.measurement(), duals, thorough=False, copy=False)
+        return check if check.converged else replace(check, w=w.copy())
 
     def steps(self) -> Iterator[Step]:
         if self.context.warm and (check := self._start_warm()).converged:
@@ -272,7 +280,7 @@ class _KinkedRun(_Run):
                 yield Step(self.w, self.epoch)
                 continue
             point = self.loss.at(w := self.w.flatten())
-            check = stopping.assess(w, point.measurement(), [point.dual(self.slopes[0])], thorough=False)
+            check = stopping.assess(w, point.measurement(), [point.dual(self.slopes[0])], False, copy=False)
             yield Step(w, self.epoch, check)
             # Rows at rest can start again while the intercept's multiplier still drifts.
             if not moving and np.array_equal(w, last_checked):
