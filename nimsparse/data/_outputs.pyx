@@ -11,6 +11,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from nimsparse.data._rows cimport TILE, RowJob, RowView, Tile
+from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
 from nimsparse.data.line cimport (
     Line,
     address,
@@ -28,12 +29,6 @@ from nimsparse.native.vector cimport simd_axpy, simd_sum
 
 from nimsparse.native._pool import pool_size
 
-
-cdef extern from "dense_outputs.h" nogil:
-    void dense_products(const double* x, int64_t stride, int64_t n, int64_t d, const double* w, int64_t size,
-                        int64_t outputs, double* out, int64_t pitch)
-    void dense_scatters(const double* x, int64_t stride, int64_t n, int64_t d, const double* factors, int64_t pitch,
-                        int64_t outputs, double* out, int64_t size)
 
 cdef extern from * nogil:
     void __builtin_prefetch(const void* address)

@@ -1,6 +1,12 @@
 from nimsparse._utils.arrays import Floats
 from nimsparse.data._rows import RowView
 
+class PairGrams:
+    n_sums: int
+    def read_tiles(self, row_weights: Floats, new: Floats, old: Floats) -> None: ...
+    def spread(self, edges: Floats, hessian: Floats) -> None: ...
+
+def pair_job(view: RowView, n_classes: int, size: int) -> PairGrams: ...
 def add_hessian(
-    view: RowView, row_weights: Floats, new: Floats, old: Floats | None, hessian: Floats, n_threads: int
+    view: RowView, row_weights: Floats, new: Floats, old: Floats | None, hessian: Floats
 ) -> None: ...

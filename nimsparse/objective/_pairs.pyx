@@ -10,6 +10,7 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from nimsparse.data._rows cimport TILE, Gram, Outer, RowJob, RowView, Tile
+from nimsparse.native._pool cimport threads_for
 from nimsparse.native.vector cimport simd_axpy
 
 from nimsparse.native._pool import pool_size
@@ -29,22 +30,48 @@ cdef enum:
     NARROW = 40  # up to this many weights a class, a full row's outer product is formed once for all the edges
 
 
+cdef struct Rows:
+    const double* weights
+    const double* new
+    const double* old
+    int64_t stride  # between classes
+
+
 cdef class PairGrams(RowJob):
     """Each edge's sum is a square, of which the lower triangle counts."""
 
-    cdef const double[:, ::1] new, old
-    cdef const double[::1] row_weights
-    cdef bint replaces
+    cdef const double[:, :, ::1] new, old
+    cdef const double[:, ::1] row_weights
+    cdef bint replaces, by_tiles, packed
+    cdef int64_t n_classes, size, length
+    cdef readonly int64_t n_sums
 
-    cdef void weigh_edge(self, int64_t k, int64_t m, int64_t start, int64_t n, double* factors) noexcept nogil:
-        cdef const double* row_weights = &self.row_weights[start]
-        cdef const double* first = &self.new[k, start]
-        cdef const double* second = &self.new[m, start]
+    def __init__(self, RowView view, int64_t n_classes, int64_t size, int n_threads):
+        self.set_shape(n_classes, size, size * size)
+        self.gram = Gram(view.n_columns, size, n_threads)
+
+    cdef void set_shape(self, int64_t n_classes, int64_t size, int64_t length) noexcept:
+        self.n_classes, self.size, self.length = n_classes, size, length
+        self.n_sums = n_classes * (n_classes - 1) // 2 * length
+
+    def read_tiles(self, row_weights, new, old):
+        """For a job that calls `visit` itself: these (threads, classes, rows) arrays will hold each thread's tile."""
+        self.row_weights, self.new, self.old, self.replaces, self.by_tiles = row_weights, new, old, True, True
+
+    cdef inline Rows rows_from(self, const Tile* tile, int64_t first, int thread) noexcept nogil:
+        cdef int64_t part = thread if self.by_tiles else 0, start = first if self.by_tiles else tile.start + first
+        return Rows(&self.row_weights[part, start], &self.new[part, 0, start], &self.old[part, 0, start],
+                    self.new.shape[2])
+
+    cdef void weigh_edge(self, const Rows* rows, int64_t k, int64_t m, int64_t n, double* factors) noexcept nogil:
+        cdef const double* row_weights = rows.weights
+        cdef const double* first = rows.new + k * rows.stride
+        cdef const double* second = rows.new + m * rows.stride
         cdef int64_t i
         for i in range(n):
             factors[i] = first[i] * second[i]
         if self.replaces:
-            first, second = &self.old[k, start], &self.old[m, start]
+            first, second = rows.old + k * rows.stride, rows.old + m * rows.stride
             for i in range(n):
                 # Compared first, since a fused subtraction would leave a rounding where nothing changed.
                 factors[i] = 0.0 if factors[i] == first[i] * second[i] else factors[i] - first[i] * second[i]
@@ -54,14 +81,31 @@ cdef class PairGrams(RowJob):
     cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         cdef double factors[TILE]
         cdef Outer* outer = &self.gram.outers[thread]
+        cdef Rows rows = self.rows_from(tile, 0, thread)
         cdef int64_t k, m
         outer.matrix = &self.sums[thread, 0]
-        for k in range(self.new.shape[0]):
+        for k in range(self.n_classes):
             for m in range(k):
-                self.weigh_edge(k, m, tile.start, tile.count, factors)
+                self.weigh_edge(&rows, k, m, tile.count, factors)
                 self.add_outer(tile, factors, thread)
                 self.view.flush_outer(outer)
                 outer.matrix += outer.size * outer.size
+
+    def spread(self, const double[::1] edges, double[:, ::1] hessian):
+        """Add the edges' sums to their blocks of the Hessian."""
+        cdef int64_t k, m, size = self.size, place = 0
+        cdef double[::1] square = np.empty(size * size + 1)
+        if edges.shape[0] != self.n_sums or not hessian.shape[0] == hessian.shape[1] == size * self.n_classes:
+            raise ValueError("the sums do not suit the Hessian")
+        with nogil:
+            for k in range(self.n_classes):
+                for m in range(k):
+                    mirror(&edges[place], self.packed, size, &square[0])
+                    add_block(1, &square[0], size, k, k, hessian)
+                    add_block(1, &square[0], size, m, m, hessian)
+                    add_block(-1, &square[0], size, k, m, hessian)
+                    add_block(-1, &square[0], size, m, k, hessian)
+                    place += self.length
 
 
 cdef class PairProducts(PairGrams):
@@ -72,41 +116,40 @@ cdef class PairProducts(PairGrams):
 
     cdef double[:, ::1] outers
     cdef uint64_t[:, :, ::1] masks
-    cdef int64_t length, pitch
+    cdef int64_t pitch
 
-    cdef int reserve(self, int64_t length) except -1:
+    def __init__(self, int64_t n_classes, int64_t size):
+        self.set_shape(n_classes, size, (size * (size + 1) // 2 + 7) // 8 * 8)
         # An odd count of cache lines keeps the rows off each other's cache sets.
-        self.length, self.pitch = length, (length + 8) | 8
+        self.pitch, self.packed = (self.length + 8) | 8, True
         self.outers = np.zeros((pool_size(), STRETCH * self.pitch + 8))
-        self.masks = np.zeros((pool_size(), 2, self.new.shape[0] + 8), np.uint64)
-        return 0
+        self.masks = np.zeros((pool_size(), 2, n_classes + 8), np.uint64)
 
-    cdef void mark_rows(self, int64_t start, int64_t n, uint64_t* present, uint64_t* changed) noexcept nogil:
+    cdef void mark_rows(self, const Rows* rows, int64_t n, uint64_t* present, uint64_t* changed) noexcept nogil:
         """For each class, the rows where it has or had a probability, and those where that has changed."""
         cdef const double* new
         cdef const double* old
         cdef uint64_t has, differs
         cdef int64_t i, k
-        for k in range(self.new.shape[0]):
-            new, has, differs = &self.new[k, start], 0, 0
-            old = &self.old[k, start] if self.replaces else new
+        for k in range(self.n_classes):
+            new, old, has, differs = rows.new + k * rows.stride, rows.old + k * rows.stride, 0, 0
             for i in range(n):
                 has |= <uint64_t>((new[i] != 0) | (old[i] != 0)) << i
                 differs |= <uint64_t>(new[i] != old[i]) << i
             present[k], changed[k] = has, differs if self.replaces else has
 
-    cdef inline int32_t list_terms(self, int64_t k, int64_t m, int64_t start, uint64_t rows, const double* outers,
+    cdef inline int32_t list_terms(self, const Rows* rows, int64_t k, int64_t m, uint64_t listed, const double* outers,
                                    Term* terms) noexcept nogil:
-        cdef const double* row_weights = &self.row_weights[start]
-        cdef const double* first = &self.new[k, start]
-        cdef const double* second = &self.new[m, start]
-        cdef const double* old_first = &self.old[k, start] if self.replaces else first
-        cdef const double* old_second = &self.old[m, start] if self.replaces else second
+        cdef const double* row_weights = rows.weights
+        cdef const double* first = rows.new + k * rows.stride
+        cdef const double* second = rows.new + m * rows.stride
+        cdef const double* old_first = rows.old + k * rows.stride
+        cdef const double* old_second = rows.old + m * rows.stride
         cdef double had = self.replaces
         cdef int64_t i, pitch = self.pitch
         cdef int32_t count = 0
-        while rows:
-            i, rows = __builtin_ctzll(rows), rows & (rows - 1)
+        while listed:
+            i, listed = __builtin_ctzll(listed), listed & (listed - 1)
             terms[count].factor = row_weights[i] * (first[i] * second[i] - had * old_first[i] * old_second[i])
             terms[count].outer = outers + i * pitch
             count += row_weights[i] != 0
@@ -120,20 +163,22 @@ cdef class PairProducts(PairGrams):
         cdef uint64_t* present = &self.masks[thread, 0, 0]
         cdef uint64_t* changed = &self.masks[thread, 1, 0]
         cdef double* sums
-        cdef int64_t i, k, m, n, n_edges, first = 0, last = self.new.shape[0] - 1, d = self.view.n_columns
+        cdef int64_t i, k, m, n, n_edges, first = 0, last = self.n_classes - 1, d = self.view.n_columns
         cdef int32_t count
+        cdef Rows rows
         for i in range(NARROW + 16):
             padded[i] = 0
         while first < tile.count:
             n, sums, n_edges, count = min(<int64_t>STRETCH, tile.count - first), &self.sums[thread, 0], 0, 0
-            self.mark_rows(tile.start + first, n, present, changed)
+            rows = self.rows_from(tile, first, thread)
+            self.mark_rows(&rows, n, present, changed)
             for i in range(n):
                 packed_outer(tile.dense + (first + i) * tile.stride, d, d + self.intercept, padded,
                              outers + i * self.pitch)
             for k in range(last + 1):
                 for m in range(k):
-                    count += self.list_terms(k, m, tile.start + first,
-                                             present[k] & present[m] & (changed[k] | changed[m]), outers, terms + count)
+                    count += self.list_terms(&rows, k, m, present[k] & present[m] & (changed[k] | changed[m]), outers,
+                                             terms + count)
                     ends[n_edges], n_edges = count, n_edges + 1
                     if n_edges == GROUP or m == last - 1:
                         add_terms(terms, ends, n_edges, sums, self.length)
@@ -156,30 +201,19 @@ cdef void add_block(double factor, const double* square, int64_t size, int64_t k
         simd_axpy(size, factor, square + a * size, &hessian[k * size + a, m * size])
 
 
-def add_hessian(RowView view, const double[::1] row_weights, const double[:, ::1] new, old, double[:, ::1] hessian,
-                int n_threads):
+def pair_job(RowView view, int64_t n_classes, int64_t size):
+    """The one that suits these rows, with `size` weights for each class."""
+    if size <= NARROW and view.n_entries == view.n_rows * view.n_columns > 0:
+        return PairProducts(n_classes, size)
+    n_threads = min(threads_for(view.n_entries * n_classes ** 2), 1 + view.n_entries // (n_classes * size))
+    return PairGrams(view, n_classes, size, n_threads)
+
+
+def add_hessian(RowView view, row_weights, new, old, hessian):
     """Add the rows' Hessians at the (classes, rows) probabilities `new`, less those at `old` unless it is None."""
-    cdef int64_t k, m, n_classes = new.shape[0], size = hessian.shape[0] // n_classes, place = 0
-    cdef bint packed = size <= NARROW and view.n_entries == view.n_rows * view.n_columns > 0
-    cdef int64_t length = (size * (size + 1) // 2 + 7) // 8 * 8 if packed else size * size
-    cdef PairGrams job = PairProducts() if packed else PairGrams()
-    cdef double[::1] edges, square = np.empty(size * size + 1)
-    if not row_weights.shape[0] == new.shape[1] == view.n_rows or hessian.shape[1] != size * n_classes:
-        raise ValueError("the probabilities do not suit the rows and the Hessian")
-    job.row_weights, job.new, job.replaces = row_weights, new, old is not None
-    if job.replaces:
-        job.old = np.reshape(old, (n_classes, view.n_rows))
-    if packed:
-        (<PairProducts>job).reserve(length)
-    else:
-        job.gram = Gram(view.n_columns, size, n_threads)
-    edges = job.sweep(view, size, n_classes * (n_classes - 1) // 2 * length)
-    with nogil:
-        for k in range(n_classes):
-            for m in range(k):
-                mirror(&edges[place], packed, size, &square[0])
-                add_block(1, &square[0], size, k, k, hessian)
-                add_block(1, &square[0], size, m, m, hessian)
-                add_block(-1, &square[0], size, k, m, hessian)
-                add_block(-1, &square[0], size, m, k, hessian)
-                place += length
+    cdef PairGrams job = pair_job(view, len(new), len(hessian) // len(new))
+    job.replaces, old = old is not None, new if old is None else old
+    if not new.shape == old.shape == (len(new), view.n_rows) or len(row_weights) != view.n_rows:
+        raise ValueError("the probabilities do not suit the rows")
+    job.row_weights, job.new, job.old = row_weights[None, :], new[None, :], old[None, :]
+    job.spread(job.sweep(view, job.size, job.n_sums), hessian)

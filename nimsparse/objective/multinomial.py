@@ -11,7 +11,6 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers, Mask
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
-from nimsparse.native._pool import threads_for
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.losses.builtin import Poisson
 from nimsparse.objective.problem import Problem
@@ -36,15 +35,19 @@ def curve(probabilities: Floats, moves: Floats) -> Floats:
 
 
 def add_hessian(block: Block, row_weights: Floats, new: Floats, old: Floats | None, hessian: Floats) -> None:
-    n_threads = min(threads_for(block.n_entries * len(new) ** 2), 1 + block.n_entries // len(hessian))
-    _pairs.add_hessian(block.view, row_weights, new, old, hessian, n_threads)
+    _pairs.add_hessian(block.view, row_weights, new, old, hessian)
+
+
+def laplacian(between: Floats) -> Floats:
+    """Of a graph with these weights on its edges. The diagonal must be 0."""
+    return np.diag(between.sum(axis=1)) - between
 
 
 def intercept_hessian(row_weights: Floats, probabilities: Floats) -> Floats:
     """As a Laplacian, which subtracts nothing when one class is near certain."""
     between = (probabilities * row_weights) @ probabilities.T
     np.fill_diagonal(between, 0)
-    return np.diag(between.sum(axis=1)) - between
+    return laplacian(between)
 
 
 class Softmax(RowTerms):

@@ -5,19 +5,25 @@ As for scalar losses, a visit makes the slopes exact with the stored curvature, 
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats
+from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
+from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import Dual
-from nimsparse.objective.multinomial import Softmax, _softmax, add_hessian, intercept_hessian, piece_rows
+from nimsparse.objective.losses.builtin import Poisson
+from nimsparse.objective.multinomial import _pairs, laplacian
 from nimsparse.objective.problem import Measurement, Problem
-from nimsparse.objective.row_terms import transposed
-from nimsparse.solvers.nim.batches import Batch
+from nimsparse.solvers.nim.batches import Batch, row_count
 from nimsparse.solvers.nim.models import CurvatureRule, SumModel
+
+if TYPE_CHECKING:
+    from nimsparse.solvers.nim import _softmax_visit
+else:
+    _softmax_visit = load_kernel("nimsparse.solvers.nim._softmax_visit")
 
 
 class SoftmaxModels(SumModel):
@@ -34,44 +40,39 @@ class SoftmaxModels(SumModel):
     def hessian(self) -> Floats:
         return self._hessian
 
-    def _renew(self, piece: Block, state: Floats, curvature: CurvatureRule) -> tuple[Softmax, Floats]:
-        """Move the piece's models to `w`; return the loss there, and the old models' slopes."""
-        rows = Softmax(self.n_classes, self.problem.total_weight, piece, self.w)
-        self.problem.count_passes(piece.n_rows / self.problem.rows.n_rows)
-        old, rule = np.ascontiguousarray(state), (curvature.floor, curvature.rtol, curvature.negligible)
-        new, modelled = _softmax.renew(piece.y, rows.margins, rows.probabilities, rows.slopes, old, *rule)
-        if curvature.rtol < math.inf:
-            add_hessian(piece, rows.row_weights, new[: self.n_classes], old[: self.n_classes], self._hessian)
-        state[:] = new
+    def _visit(
+        self, block: Block, ranges: Integers | None, curvature: CurvatureRule, with_dual: bool
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        problem, vectors = self.problem, self.w.reshape(self.n_classes, -1)
+        problem.count_passes((block.n_rows if ranges is None else row_count(ranges)) / problem.rows.n_rows)
+        pairs = _pairs.pair_job(block.view, *vectors.shape) if curvature.rtol < math.inf else None
         self.empty = False
-        return rows, modelled
+        return _softmax_visit.visit(
+            block,
+            ranges,
+            vectors,
+            problem.total_weight,
+            self.state.of(block),
+            pairs,
+            self._hessian,
+            curvature.floor,
+            curvature.rtol,
+            curvature.negligible,
+            Poisson.kernel if with_dual else None,
+        )
 
     def visit(self, batch: Batch, curvature: CurvatureRule) -> float:
-        starts, lengths = batch.ranges[:, 0], batch.ranges[:, 1] - batch.ranges[:, 0]
-        places = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
-        states, loss_value = self.state.of(batch.block), 0.0
-        for chosen in np.array_split(places, -(-len(places) // piece_rows(self.n_classes))):
-            state = np.asarray(states.take(chosen, axis=1))
-            rows, modelled = self._renew(batch.block.take(chosen), state, curvature)
-            states[:, chosen] = state
-            change = (rows.slopes - modelled) * rows.row_weights
-            self.gradient = self.gradient + transposed(rows.block, change, rows.size)
-            loss_value += float(rows.row_weights @ rows.loss_value)
-        return loss_value
+        scalars, images, _, _ = self._visit(batch.block, batch.ranges, curvature, False)
+        self.gradient = self.gradient + images[0]
+        return float(scalars[0])
 
     def synchronise(self, curvature: CurvatureRule, with_dual: bool) -> tuple[Measurement, Dual | None]:
-        def sums_of(block: Block, piece: Block) -> tuple[Any, ...]:
-            start = piece.first_row - block.first_row
-            state = self.state.of(block)[:, start : start + piece.n_rows]
-            rows, modelled = self._renew(piece, state, curvature)
-            dual = rows.dual(modelled, sized=False) if with_dual else ()
-            return *rows.measure(), intercept_hessian(rows.row_weights, rows.probabilities), *dual
-
-        loss_value, self.gradient, sizes, hessian, *dual = total(
-            sums_of(block, piece)
-            for block in self.problem.rows.blocks()
-            for piece in block.pieces(piece_rows(self.n_classes))
+        problem = self.problem
+        scalars, images, sizes, couplings = total(
+            self._visit(block, None, curvature, with_dual) for block in problem.rows.blocks()
         )
-        return Measurement(loss_value, self.gradient, sizes, hessian), Dual.from_sums(
-            *dual
-        ) if with_dual else None
+        self.gradient = images[0]
+        measurement = Measurement(
+            float(scalars[0]), self.gradient, sizes[0], laplacian(couplings + couplings.T)
+        )
+        return measurement, problem.dual(float(scalars[1]), images[1], sizes[1]) if with_dual else None

@@ -1,0 +1,18 @@
+from nimsparse._utils.arrays import Floats, Integers
+from nimsparse.data.blocks import Block
+from nimsparse.objective._pairs import PairGrams
+from nimsparse.objective.losses._loss import LossKernel
+
+def visit(
+    block: Block,
+    ranges: Integers | None,
+    w: Floats,
+    total_weight: float,
+    state: Floats,
+    pairs: PairGrams | None,
+    hessian: Floats,
+    floor: float,
+    rtol: float,
+    negligible: float,
+    poisson: LossKernel | None,
+) -> tuple[Floats, Floats, Floats, Floats]: ...

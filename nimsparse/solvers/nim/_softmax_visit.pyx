@@ -1,0 +1,230 @@
+# nimsparse: vectorised
+"""`_nim`'s visit for softmax cross-entropy. Everything but the rows' state lives for one tile."""
+
+import numpy as np
+
+from libc.math cimport fabs
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from nimsparse.data._rows cimport TILE, RowJob, Tile
+from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
+from nimsparse.native.vector cimport simd_dot, simd_sum
+from nimsparse.objective.losses._loss cimport LossKernel
+from nimsparse.objective.softmax_rows cimport curve_rows, evaluate_rows
+
+cdef enum:
+    PITCH = TILE + 8  # between the classes of a tile, which keeps them off each other's cache sets
+
+# A tile's (classes, rows) arrays.
+cdef enum Part:
+    MARGINS
+    PROBABILITIES
+    SLOPES
+    MODELLED
+    STORED
+    WANTED
+    N_PARTS
+
+
+cdef class SoftmaxVisit(RowJob):
+    """A thread's sums are the edges' and then those that `visit` returns."""
+
+    cdef RowJob pairs
+    cdef LossKernel poisson
+    cdef const double[:, ::1] w
+    cdef const double[::1] y, weights
+    cdef double[:, ::1] state, row_weights
+    cdef double[:, :, :, ::1] parts
+    cdef double unit_weight, floor, rtol, negligible
+    cdef int64_t n_classes, size, n_edge_sums
+    cdef bint dense, whole
+
+    cdef int run(self, int n_threads) except -1:
+        self.parts = parts = np.empty((<int>N_PARTS, n_threads, self.n_classes, <int>PITCH))
+        self.row_weights = row_weights = np.empty((n_threads, <int>PITCH))
+        if self.pairs is not None:
+            self.pairs.view, self.pairs.intercept, self.pairs.sums = self.view, self.intercept, self.sums
+            self.pairs.read_tiles(row_weights, parts[<int>WANTED], parts[<int>STORED])
+        return RowJob.run(self, n_threads)
+
+    cdef inline double* part(self, Part which, int thread, int64_t k) noexcept nogil:
+        return &self.parts[<int>which, thread, k, 0]
+
+    cdef void multiply(self, const Tile* tile, double* margins) noexcept nogil:
+        cdef int64_t i, k, d = self.view.n_columns
+        cdef double level
+        if not self.dense:
+            for k in range(self.n_classes):
+                self.product(tile, &self.w[k, 0], margins + k * <int64_t>PITCH)
+            return
+        dense_products(tile.dense, tile.stride, tile.count, d, &self.w[0, 0], self.size, self.n_classes, margins, PITCH)
+        for k in range(self.n_classes if self.intercept else 0):
+            level = self.w[k, d]
+            for i in range(tile.count):
+                margins[k * <int64_t>PITCH + i] += level
+
+    cdef void add_image(self, const Tile* tile, const double* row_weights, double* values, double* out) noexcept nogil:
+        """out += X' (row_weights * values), whose factors are left in `values`."""
+        cdef int64_t i, k, d = self.view.n_columns
+        cdef double* factors
+        for k in range(self.n_classes):
+            factors = values + k * <int64_t>PITCH
+            for i in range(tile.count):
+                factors[i] *= row_weights[i]
+            if not self.dense:
+                self.scatter(tile, factors, out + k * self.size)
+            elif self.intercept:
+                out[k * self.size + d] += simd_sum(tile.count, factors)
+        if self.dense:
+            dense_scatters(tile.dense, tile.stride, tile.count, d, values, PITCH, self.n_classes, out, self.size)
+
+    cdef void renew(self, const Tile* tile, int thread) noexcept nogil:
+        """Move the models here, and keep the old ones' slopes. Each class lags by itself."""
+        cdef int64_t i, k, n = tile.count, n_classes = self.n_classes
+        cdef double floor = self.floor, rtol = self.rtol, negligible = self.negligible, new, old
+        cdef const double* y = &self.y[tile.start]
+        cdef double* given
+        cdef double* stored
+        cdef double* out
+        for k in range(n_classes):
+            given, stored = self.part(PROBABILITIES, thread, k), self.part(STORED, thread, k)
+            out = self.part(WANTED, thread, k)
+            memcpy(stored, &self.state[k, tile.start], n * sizeof(double))
+            for i in range(n):
+                new, old = given[i], stored[i]
+                # A confident mistake has a slope but no curvature, so the label's own probability has a floor.
+                new = max(new, floor) if y[i] == k else new if new + old >= negligible else 0.0
+                out[i] = new if fabs(new - old) > rtol * new else old
+            memcpy(&self.state[k, tile.start], out, n * sizeof(double))
+        if self.pairs is not None:
+            self.pairs.visit(tile, thread)
+        given = self.part(MARGINS, thread, 0)
+        curve_rows(n_classes, PITCH, n, self.part(STORED, thread, 0), given, self.part(MODELLED, thread, 0))
+        curve_rows(n_classes, PITCH, n, self.part(WANTED, thread, 0), given, self.part(STORED, thread, 0))
+        for k in range(n_classes):
+            stored, out = &self.state[n_classes + k, tile.start], self.part(MODELLED, thread, k)
+            for i in range(n):
+                out[i] -= stored[i]
+            given, out = self.part(SLOPES, thread, k), self.part(STORED, thread, k)
+            for i in range(n):
+                stored[i] = out[i] - given[i]
+
+    cdef double make_feasible(self, const Tile* tile, int thread, const double* log_total) noexcept nogil:
+        """`Softmax.feasible` on the old models' slopes."""
+        cdef double totals[TILE]
+        cdef double others[TILE]
+        cdef double shares[TILE]
+        cdef double logs[TILE]
+        cdef double terms[3][TILE]
+        cdef int64_t i, k, n = tile.count
+        cdef const double* y = &self.y[tile.start]
+        cdef double* duals
+        cdef double* margins
+        cdef double dual, gap = 0
+        for i in range(n):
+            totals[i] = others[i] = 0
+        for k in range(self.n_classes):
+            duals = self.part(MODELLED, thread, k)
+            for i in range(n):
+                dual = 0.0 if duals[i] < 0 else duals[i]
+                duals[i] = 0.0 if y[i] == k else dual
+                totals[i] += duals[i]
+        for k in range(self.n_classes):
+            duals = self.part(MODELLED, thread, k)
+            for i in range(n):
+                duals[i] /= 1.0 if totals[i] < 1 else totals[i]
+                others[i] += duals[i]
+        for k in range(self.n_classes):
+            duals, margins = self.part(MODELLED, thread, k), self.part(MARGINS, thread, k)
+            for i in range(n):
+                dual = 1.0 if others[i] > 1 else others[i]
+                shares[i], logs[i] = 1 - dual if y[i] == k else duals[i], margins[i] - log_total[i]
+                duals[i] = -dual if y[i] == k else duals[i]
+            self.poisson.derivatives(n, shares, logs, terms[1], terms[2], terms[0])
+            gap += simd_dot(n, &self.row_weights[thread, 0], terms[0])
+        return gap
+
+    cdef void add_sizes(self, int thread, int64_t n, Part which, double* out) noexcept nogil:
+        """Each class's weighted sum of these values' sizes. One that a step cancels keeps its slope's rounding."""
+        cdef double sizes[TILE]
+        cdef int64_t i, k
+        cdef const double* values
+        cdef const double* slopes
+        for k in range(self.n_classes):
+            values, slopes = self.part(which, thread, k), self.part(SLOPES, thread, k)
+            for i in range(n):
+                sizes[i] = max(fabs(values[i]), fabs(slopes[i]))
+            out[k] += simd_dot(n, &self.row_weights[thread, 0], sizes)
+
+    cdef void add_couplings(self, int thread, int64_t n, double* out) noexcept nogil:
+        """Below the diagonal, the weighted sums of the products of two classes' probabilities."""
+        cdef double weighted[TILE]
+        cdef int64_t i, k, m
+        cdef const double* row_weights = &self.row_weights[thread, 0]
+        cdef const double* p
+        for k in range(self.n_classes):
+            p = self.part(PROBABILITIES, thread, k)
+            for i in range(n):
+                weighted[i] = row_weights[i] * p[i]
+            for m in range(k):
+                out[k * self.n_classes + m] += simd_dot(n, weighted, self.part(PROBABILITIES, thread, m))
+
+    cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
+        cdef double log_total[TILE]
+        cdef double loss_value[TILE]
+        cdef int64_t i, k, n = tile.count, n_classes = self.n_classes
+        cdef double* row_weights = &self.row_weights[thread, 0]
+        cdef double* slopes = self.part(SLOPES, thread, 0)
+        cdef double* modelled = self.part(MODELLED, thread, 0)
+        cdef double* scalars = &self.sums[thread, self.n_edge_sums]
+        cdef double* images = scalars + 2
+        cdef double* sizes = images + 2 * n_classes * self.size
+        for i in range(n):
+            row_weights[i] = self.unit_weight * (1.0 if self.weights is None else self.weights[tile.start + i])
+        self.multiply(tile, self.part(MARGINS, thread, 0))
+        evaluate_rows(n_classes, PITCH, n, &self.y[tile.start], self.part(MARGINS, thread, 0),
+                      self.part(PROBABILITIES, thread, 0), slopes, log_total, loss_value)
+        scalars[0] += simd_dot(n, row_weights, loss_value)
+        self.renew(tile, thread)
+        if self.poisson is not None:
+            scalars[1] += self.make_feasible(tile, thread, log_total)
+            self.add_sizes(thread, n, MODELLED, sizes + n_classes)
+            self.add_image(tile, row_weights, modelled, images + n_classes * self.size)
+        if self.whole:
+            self.add_sizes(thread, n, SLOPES, sizes)
+            self.add_couplings(thread, n, sizes + 2 * n_classes)
+        else:
+            for k in range(n_classes):
+                for i in range(k * <int64_t>PITCH, k * <int64_t>PITCH + n):
+                    slopes[i] -= modelled[i]
+        self.add_image(tile, row_weights, slopes, images)
+
+
+def visit(block, ranges, w, double total_weight, state, pairs, hessian, double floor, double rtol, double negligible,
+          LossKernel poisson):
+    """Visit `ranges` of the block (None for all), updating `state`, and `hessian` through a job from `_pairs`.
+
+    `state` holds each class's stored probabilities, then its linear terms. `pairs` may be None if `rtol` is infinite.
+    A dual point, the old models' slopes, is summed if the Poisson loss's kernel is given for its gap.
+    Returns the loss and that gap; then two images, the change in the model's gradient (for all rows, the true
+    gradient) and the dual point's. For all rows, also each class's sum of the sizes of those two kinds of value,
+    and the classes' couplings.
+    """
+    cdef SoftmaxVisit job = SoftmaxVisit()
+    cdef int64_t n_classes = len(w), n_images = 2 * w.size
+    if state.shape != (2 * n_classes, block.n_rows) or (poisson is not None and ranges is not None):
+        raise ValueError("the state or the ranges do not suit the visit")
+    job.w, job.n_classes, job.size, job.state, job.poisson = w, n_classes, w.shape[1], state, poisson
+    job.y, job.weights, job.unit_weight = block.y, block.sample_weight, 1 / total_weight
+    job.floor, job.rtol, job.negligible, job.whole = floor, rtol, negligible, ranges is None
+    job.dense, job.pairs = block.n_entries == block.n_rows * block.n_columns > 0, pairs
+    if pairs is not None:
+        job.n_edge_sums, job.gram = pairs.n_sums, job.pairs.gram
+    sums = job.sweep(block.view, job.size, job.n_edge_sums + 2 + n_images + n_classes * (2 + n_classes), ranges)
+    if pairs is not None:
+        pairs.spread(sums[:job.n_edge_sums], hessian)
+    # A copy, so that the threads' sums of the edges can go.
+    sums = sums[job.n_edge_sums:].copy()
+    by_class = sums[2 + n_images:].reshape(-1, n_classes)
+    return sums[:2], sums[2:2 + n_images].reshape(2, -1), by_class[:2], by_class[2:]
