@@ -37,6 +37,7 @@ cdef extern from * nogil:
 
 cdef enum:
     ENTRIES_AHEAD = 512
+    COLUMNS_AHEAD = 8
     LONG_ROW = 40
 
 # A tile is read several times, so its entries must stay in the second cache.
@@ -295,15 +296,23 @@ cdef class CsrView(PackingView):
 
 cdef void gather_tile(const floating* x, int64_t row_stride, int64_t column_stride, int count, int64_t d,
                       double* out) noexcept nogil:
-    cdef int64_t i, j
+    cdef int64_t i, j, u
+    cdef const floating* first
     if column_stride == 1:
         for i in range(count):
             for j in range(d):
                 out[i * d + j] = x[i * row_stride + j]
-    else:
-        for j in range(d):
-            for i in range(count):
-                out[i * d + j] = x[i * row_stride + j * column_stride]
+        return
+    # Four columns go at a time. Each is too short a run for the processor to fetch the next in time.
+    for j in range(0, d - 3, 4):
+        for i in range(count):
+            first = x + i * row_stride + j * column_stride
+            __builtin_prefetch(first + (<int64_t>COLUMNS_AHEAD + (i & 3)) * column_stride, 0, 2)
+            for u in range(4):
+                out[i * d + j + u] = first[u * column_stride]
+    for j in range(d - d % 4, d):
+        for i in range(count):
+            out[i * d + j] = x[i * row_stride + j * column_stride]
 
 
 cdef class DenseView(PackingView):
