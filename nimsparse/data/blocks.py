@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nimsparse._utils.arrays import AnyArray, Floats
-from nimsparse.data import _products
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
+from nimsparse.data import _narrowing, _products
 from nimsparse.data._rows import Gram, RowView
 from nimsparse.data.validation import wrap_csr
 from nimsparse.native._pool import threads_for
@@ -83,6 +83,12 @@ class Block:
 
     def with_matrix(self, X: Any) -> "Block":
         return type(self)(X, self.y, self.sample_weight, self.offset, self.first_row)
+
+    def with_columns(self, columns: Integers) -> "Block":
+        """A copy on these rising columns."""
+        if self.is_dense:
+            return self.with_matrix(self.X[:, columns])
+        return self.with_matrix(wrap_csr(*_narrowing.narrowed(self.X, columns), len(columns)))
 
     def with_targets(self, y: Floats, sample_weight: Floats | None) -> "Block":
         return self._with(y, sample_weight, self.offset)

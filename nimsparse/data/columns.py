@@ -47,7 +47,7 @@ def heavy_columns(block: Block, least_sum: float) -> Integers | None:
 
 
 def select(columns: Integers, block: Block) -> Block:
-    return block.with_matrix(block.X[:, columns])
+    return block.with_columns(columns)
 
 
 def probed_rows(n_rows: int) -> list[int]:

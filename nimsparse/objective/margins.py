@@ -31,8 +31,7 @@ class MarginLoss:
             )
             self.slope_sums, self.intercept_hessian, self.abs_slopes = sums[:1], sums[None, 1:2], sums[2:]
         else:
-            self.margins = self.margins.copy()
-            self.coupling, self.slopes, _, self._row_losses = _softmax.evaluate(block.y, self.margins)
+            self.coupling, self.slopes, _, self._row_losses = _softmax.evaluate(block.y, self.margins, False)
             self.slopes *= row_weights
             self.loss_value = float(row_weights @ self._row_losses)
 

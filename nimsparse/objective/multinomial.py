@@ -64,7 +64,7 @@ class Softmax(RowTerms):
     def _evaluate(self, margins: Floats) -> None:
         self.margins = margins
         self.probabilities, self.slopes, self.log_total, self.loss_value = _softmax.evaluate(
-            self.block.y, margins
+            self.block.y, margins, True
         )
 
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:

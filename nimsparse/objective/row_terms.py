@@ -110,7 +110,7 @@ class RowTerms(ABC):
         block, within = self.block, np.unique(subset % self.size)
         columns = within[within < block.n_columns]
         if len(columns) < block.n_columns:
-            block = block.with_matrix(block.X[:, columns])
+            block = block.with_columns(columns)
         places = subset // self.size * len(within) + np.searchsorted(within, subset % self.size)
         return block, len(within), places
 

@@ -10,7 +10,7 @@ from nimsparse.native.vector cimport simd_exp, simd_log, simd_log1p
 cdef inline void evaluate_rows(int n_classes, int64_t stride, int count, const double* y, double* margins,
                                double* probabilities, double* all_slopes, double* log_total,
                                double* loss_value) noexcept nogil:
-    """It lowers each row's margins until the largest is 0. A margin of minus infinity leaves its class out."""
+    """It lowers each row's margins until the largest is 0, unless the slopes take their place."""
     cdef double top[TILE]
     cdef double own[TILE]
     cdef double others[TILE]

@@ -7,6 +7,7 @@ from scipy import sparse
 from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
 from nimsparse.data.validation import checked_matrix, wrap_csr
+from nimsparse.fitting.fit_problem import threads
 from nimsparse.native._pool import ThreadPool
 
 
@@ -100,3 +101,15 @@ def test_vectors_of_the_wrong_length_are_refused():
         block.product(np.ones(4))
     with pytest.raises(ValueError, match="do not suit"):
         block.transposed(np.ones(2), 2)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("columns", [[], [0], [3, 4, 11, 29], list(range(30))], ids=len)
+def test_a_copy_on_some_columns_matches_numpy(layout, columns):
+    rng = np.random.default_rng(0)
+    values = rng.integers(-9, 9, (9000, 30)) * (rng.random((9000, 30)) < 0.4) * 1.0
+    block = Block(checked_matrix(LAYOUTS[layout](values)), np.zeros(9000))
+    with threads(2):
+        X = block.with_columns(np.array(columns, np.int64)).X
+    twin = block.X if block.is_dense else block.X.toarray()
+    np.testing.assert_array_equal(X if block.is_dense else X.toarray(), twin[:, columns])

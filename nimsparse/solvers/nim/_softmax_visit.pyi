@@ -1,4 +1,4 @@
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.objective._pairs import PairGrams
 from nimsparse.objective.losses._loss import LossKernel
@@ -8,7 +8,8 @@ def visit(
     ranges: Integers | None,
     w: Floats,
     total_weight: float,
-    state: Floats,
+    curved_by: AnyArray,
+    linear: Floats,
     pairs: PairGrams | None,
     hessian: Floats,
     floor: float,

@@ -5,7 +5,6 @@ import numpy as np
 
 from libc.math cimport fabs
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
 
 from nimsparse.data._rows cimport TILE, RowJob, Tile
 from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
@@ -34,7 +33,8 @@ cdef class SoftmaxVisit(RowJob):
     cdef LossKernel poisson
     cdef const double[:, ::1] w
     cdef const double[::1] y, weights
-    cdef double[:, ::1] state, row_weights
+    cdef float[:, ::1] curved_by
+    cdef double[:, ::1] linear, row_weights
     cdef double[:, :, :, ::1] parts
     cdef double unit_weight, floor, rtol, negligible
     cdef int64_t n_classes, size, n_edge_sums
@@ -86,24 +86,25 @@ cdef class SoftmaxVisit(RowJob):
         cdef const double* y = &self.y[tile.start]
         cdef double* given
         cdef double* stored
+        cdef float* kept
         cdef double* out
         for k in range(n_classes):
             given, stored = self.part(PROBABILITIES, thread, k), self.part(STORED, thread, k)
-            out = self.part(WANTED, thread, k)
-            memcpy(stored, &self.state[k, tile.start], n * sizeof(double))
+            kept, out = &self.curved_by[k, tile.start], self.part(WANTED, thread, k)
             for i in range(n):
-                new, old = given[i], stored[i]
+                new, old = given[i], kept[i]
                 # A confident mistake has a slope but no curvature, so the label's own probability has a floor.
                 new = max(new, floor) if y[i] == k else new if new + old >= negligible else 0.0
-                out[i] = new if fabs(new - old) > rtol * new else old
-            memcpy(&self.state[k, tile.start], out, n * sizeof(double))
+                stored[i], kept[i] = old, <float>(new if fabs(new - old) > rtol * new else old)
+            for i in range(n):
+                out[i] = kept[i]
         if self.pairs is not None:
             self.pairs.visit(tile, thread)
         given = self.part(MARGINS, thread, 0)
         curve_rows(n_classes, PITCH, n, self.part(STORED, thread, 0), given, self.part(MODELLED, thread, 0))
         curve_rows(n_classes, PITCH, n, self.part(WANTED, thread, 0), given, self.part(STORED, thread, 0))
         for k in range(n_classes):
-            stored, out = &self.state[n_classes + k, tile.start], self.part(MODELLED, thread, k)
+            stored, out = &self.linear[k, tile.start], self.part(MODELLED, thread, k)
             for i in range(n):
                 out[i] -= stored[i]
             given, out = self.part(SLOPES, thread, k), self.part(STORED, thread, k)
@@ -201,11 +202,11 @@ cdef class SoftmaxVisit(RowJob):
         self.add_image(tile, row_weights, slopes, images)
 
 
-def visit(block, ranges, w, double total_weight, state, pairs, hessian, double floor, double rtol, double negligible,
-          LossKernel poisson):
-    """Visit `ranges` of the block (None for all), updating `state`, and `hessian` through a job from `_pairs`.
+def visit(block, ranges, w, double total_weight, curved_by, linear, pairs, hessian, double floor, double rtol,
+          double negligible, LossKernel poisson):
+    """Visit `ranges` of the block (None for all), updating its models, and `hessian` through a job from `_pairs`.
 
-    `state` holds each class's stored probabilities, then its linear terms. `pairs` may be None if `rtol` is infinite.
+    The models are (classes, rows) float32 probabilities and linear terms. `pairs` may be None if `rtol` is infinite.
     A dual point, the old models' slopes, is summed if the Poisson loss's kernel is given for its gap.
     Returns the loss and that gap; then two images, the change in the model's gradient (for all rows, the true
     gradient) and the dual point's. For all rows, also each class's sum of the sizes of those two kinds of value,
@@ -213,9 +214,10 @@ def visit(block, ranges, w, double total_weight, state, pairs, hessian, double f
     """
     cdef SoftmaxVisit job = SoftmaxVisit()
     cdef int64_t n_classes = len(w), n_images = 2 * w.size
-    if state.shape != (2 * n_classes, block.n_rows) or (poisson is not None and ranges is not None):
-        raise ValueError("the state or the ranges do not suit the visit")
-    job.w, job.n_classes, job.size, job.state, job.poisson = w, n_classes, w.shape[1], state, poisson
+    if not curved_by.shape == linear.shape == (n_classes, block.n_rows):
+        raise ValueError("the models do not suit the block")
+    job.curved_by, job.linear = curved_by, linear
+    job.w, job.n_classes, job.size, job.poisson = w, n_classes, w.shape[1], poisson
     job.y, job.weights, job.unit_weight = block.y, block.sample_weight, 1 / total_weight
     job.floor, job.rtol, job.negligible, job.whole = floor, rtol, negligible, ranges is None
     job.dense, job.pairs = block.n_entries == block.n_rows * block.n_columns > 0, pairs

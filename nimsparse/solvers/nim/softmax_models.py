@@ -1,7 +1,8 @@
 """NIM's row models for softmax cross-entropy.
 
 A row keeps the probabilities p that its curvature diag(p) - pp' is made of, and a linear term for each class.
-As for scalar losses, a visit makes the slopes exact with the stored curvature, so that may lag and be floored.
+As for scalar losses, a visit makes the slopes exact with the stored curvature, so that may lag, be floored
+and be rounded to float32.
 """
 
 import math
@@ -29,7 +30,7 @@ else:
 class SoftmaxModels(SumModel):
     def __init__(self, problem: Problem, w: Floats) -> None:
         self.n_classes = problem.n_outputs
-        self.state = problem.rows.row_state(2 * self.n_classes)
+        self.state = problem.rows.row_state(self.n_classes + -(-self.n_classes // 2))
         super().__init__(problem, w)
 
     def restart(self, w: Floats) -> None:
@@ -46,13 +47,15 @@ class SoftmaxModels(SumModel):
         problem, vectors = self.problem, self.w.reshape(self.n_classes, -1)
         problem.count_passes((block.n_rows if ranges is None else row_count(ranges)) / problem.rows.n_rows)
         pairs = _pairs.pair_job(block.view, *vectors.shape) if curvature.rtol < math.inf else None
-        self.empty = False
+        state, self.empty = self.state.of(block), False
+        curved_by = state[self.n_classes :].view(np.float32).reshape(-1, block.n_rows)
         return _softmax_visit.visit(
             block,
             ranges,
             vectors,
             problem.total_weight,
-            self.state.of(block),
+            curved_by[: self.n_classes],
+            state[: self.n_classes],
             pairs,
             self._hessian,
             curvature.floor,

@@ -55,7 +55,7 @@ class DenseBlocks:
         n_columns, stride = problem.rows.n_columns, problem.size // problem.n_outputs
         columns = np.sort(np.argsort(-fullness[:n_columns], kind="stable")[: size - problem.fit_intercept])
         if len(columns) < n_columns:
-            self.block = self.block.with_matrix(self.block.X[:, columns])
+            self.block = self.block.with_columns(columns)
         self.places: Integers = np.append(columns, np.arange(n_columns, stride))
         """Within one output's weights."""
         self.factors = np.zeros((problem.n_outputs, size, size))

@@ -53,7 +53,8 @@ class SetHessian:
         store, (columns, places) = self.store, self._distinct
         if store.rows is None:
             return store.block, store.size, self.subset
-        block = Block(store.as_csc(columns).tocsr(), store.block.y)
+        # The intercept's column of ones stays implicit.
+        block = store.block.with_columns(columns[columns < store.block.n_columns])
         return block, len(columns), self.subset // store.size * len(columns) + places
 
     def product(self, vector: Floats) -> Floats:

@@ -1,0 +1,68 @@
+"""NIM's visit to a softmax's rows, against NumPy."""
+
+import numpy as np
+import pytest
+from scipy import sparse, special
+
+from nimsparse.data.blocks import Block
+from nimsparse.fitting.fit_problem import threads
+from nimsparse.objective.losses.builtin import Poisson
+from nimsparse.objective.multinomial import _pairs
+from nimsparse.solvers.nim.softmax_models import _softmax_visit
+
+N_ROWS, N_CLASSES, FLOOR, RTOL, NEGLIGIBLE = 3001, 5, 0.05, 0.2, 0.02
+LAYOUTS = {"dense": np.asarray, "fortran": np.asfortranarray, "sparse": sparse.csr_array}
+
+
+def curvatures(p):
+    return p[:, :, None] * (np.eye(N_CLASSES) * p.sum(axis=1)[:, None, None] - p[:, None, :])
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("width", "intercept"), [(6, True), (9, False), (44, True)])
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_visit_matches_numpy(layout, width, intercept, whole):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(N_ROWS, width)) * (rng.random((N_ROWS, width)) < 0.5)
+    A = np.column_stack([X, np.ones((N_ROWS, int(intercept)))])
+    y, weights = rng.integers(N_CLASSES, size=N_ROWS), rng.random(N_ROWS) * (rng.random(N_ROWS) < 0.9)
+    w, own = rng.normal(size=(N_CLASSES, A.shape[1])), np.eye(N_CLASSES, dtype=bool)[y]
+    old = rng.dirichlet(np.full(N_CLASSES, 0.3), N_ROWS).astype(np.float32).astype(float)
+    linear = rng.normal(size=old.shape) / 3
+    seen = whole | (np.arange(N_ROWS) < 290) | (np.arange(N_ROWS) >= 500)
+    shares, z = seen * weights / 7, A @ w.T
+    p = special.softmax(z, axis=1)
+    new = np.where(own, np.maximum(p, FLOOR), p * (p + old >= NEGLIGIBLE))
+    new = np.where(seen[:, None] & (np.abs(new - old) > RTOL * new), new, old)
+
+    block, hessian = Block(LAYOUTS[layout](X), 1.0 * y, weights), np.zeros((w.size, w.size))
+    models = old.T.astype(np.float32, order="C"), linear.T.copy()
+    ranges = None if whole else np.array([[500, N_ROWS], [0, 290]])
+    with threads(2):
+        pairs, rule = _pairs.pair_job(block.view, *w.shape), (FLOOR, RTOL, NEGLIGIBLE)
+        scalars, images, sizes, couplings = _softmax_visit.visit(
+            block, ranges, w, 7, *models, pairs, hessian, *rule, Poisson.kernel if whole else None
+        )
+
+    np.testing.assert_allclose(models[0].T, new, rtol=1e-7, atol=1e-44)
+    new, slopes = models[0].T.astype(float), p - own
+    modelled = np.einsum("nkl,nl->nk", curvatures(old), z) - linear
+    change = np.einsum("n,nkl,na,nb->kalb", shares, curvatures(new) - curvatures(old), A, A, optimize=True)
+    twins = [
+        (models[1].T, np.where(seen[:, None], np.einsum("nkl,nl->nk", curvatures(new), z) - slopes, linear)),
+        (hessian, change.reshape(hessian.shape)),
+        (scalars[0], -shares @ np.log(p[own])),
+        (images[0], ((slopes - modelled * (not whole)).T * shares @ A).ravel()),
+    ]
+    if whole:
+        q = np.maximum(modelled, 0) * ~own
+        q /= np.maximum(q.sum(axis=1, keepdims=True), 1)
+        q[own] = np.maximum(1 - q.sum(axis=1), 0)
+        twins += [
+            (scalars[1], shares @ special.rel_entr(q, p).sum(axis=1)),
+            (images[1], ((q - own).T * shares @ A).ravel()),
+            (sizes, [shares @ np.abs(slopes), shares @ np.maximum(np.abs(q - own), np.abs(slopes))]),
+            (couplings, np.tril(p.T * shares @ p, -1)),
+        ]
+    for ours, twin in twins:
+        np.testing.assert_allclose(ours, twin, rtol=1e-11, atol=1e-11)
