@@ -101,6 +101,11 @@ class BlockSchedule:
         self.size, self.usable = block_size(Shape.of(problem), hard=False), False
         self.blocks: DenseBlocks | None = None
 
+    @property
+    def stands(self) -> bool:
+        """Whether the next model will use the blocks as they are."""
+        return self.blocks is not None and self.usable and self.spent < min(self.blocks.price, HARD_PRODUCTS)
+
     def blocks_for(self, hessian: Hessian, model: NewtonModel) -> DenseBlocks | None:
         if (
             self.spent >= HARD_PRODUCTS
@@ -131,9 +136,12 @@ def _checked_steps(
     schedule = BlockSchedule(problem, context)
     while not forcing.stall.exhausted:
         point = check.w, check.measurement.gradient
+        # Beside standing blocks, a fresh diagonal saves fewer passes than it takes.
+        if not schedule.stands:
+            scales = hessian.scales()
         model = NewtonModel(
             hessian.product,
-            hessian.scales(),
+            scales,
             penalty,
             *point,
             forcing.damping,
