@@ -253,7 +253,7 @@ cdef object one_pass(block, int n_outputs, int64_t size, vectors, factors, row_w
         raise ValueError(f"{size} weights do not suit {block.n_columns} columns")
     if factors is not None and factors.shape != (n_outputs, block.n_rows):
         raise ValueError("the factors do not suit the rows")
-    job = SparsePass(block.X) if block.n_entries < block.n_rows * block.n_columns else DensePass()
+    job = DensePass() if block.view.dense else SparsePass(block.X)
     vectors, factors = [None if part is None else np.ascontiguousarray(part) for part in (vectors, factors)]
     return job.finish(block.view, n_outputs, size, vectors, factors, row_weights, power)
 

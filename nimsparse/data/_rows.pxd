@@ -34,6 +34,7 @@ cdef struct Outer:
 cdef class RowView:
     cdef readonly int64_t n_rows, n_columns, n_entries
     cdef readonly int tile_rows
+    cdef readonly bint dense  # its tiles have `dense` rows
     cdef int64_t scratch_size
     cdef bint outer_has_ones  # `add_outer` also fills the intercept's row, but for its corner
     cdef object whole  # the one range that holds all rows

@@ -5,6 +5,7 @@ class RowView:
     n_columns: int
     n_entries: int
     tile_rows: int
+    dense: bool
 
 class Gram:
     n_threads: int

@@ -323,7 +323,7 @@ cdef class DenseView(PackingView):
     cdef bint single
 
     def __init__(self, matrix):
-        self.arrays = matrix
+        self.arrays, self.dense = matrix, True
         self.set_shape(matrix.shape[0], matrix.shape[1], matrix.size)
         self.values = address(matrix)
         self.single = matrix.dtype == np.float32

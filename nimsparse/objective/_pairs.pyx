@@ -203,7 +203,7 @@ cdef void add_block(double factor, const double* square, int64_t size, int64_t k
 
 def pair_job(RowView view, int64_t n_classes, int64_t size):
     """The one that suits these rows, with `size` weights for each class."""
-    if size <= NARROW and view.n_entries == view.n_rows * view.n_columns > 0:
+    if size <= NARROW and view.dense and view.n_entries:
         return PairProducts(n_classes, size)
     n_threads = min(threads_for(view.n_entries * n_classes ** 2), 1 + view.n_entries // (n_classes * size))
     return PairGrams(view, n_classes, size, n_threads)

@@ -8,6 +8,7 @@ import nimsparse
 from nimsparse.data._rows import Gram
 from nimsparse.data.tables.columnar import MAX_NUMBERS, ColumnarBlock, Columns
 from nimsparse.native._pool import ThreadPool
+from nimsparse.objective.multinomial import piece_rows
 
 
 def table(n_rows, n_numbers, level_counts):
@@ -93,3 +94,12 @@ def test_a_tall_frame_is_fitted_without_writing_its_rows(monkeypatch, options):
     expected = nimsparse.fit(X, frame.claims.to_numpy(), loss="poisson", **options)
     np.testing.assert_allclose(model.coef, expected.coef, atol=1e-5)
     assert 0 < max(written) < n_rows / 10
+
+
+def test_many_classes_fit_where_a_piece_of_the_table_has_no_zero():
+    rng, n_rows = np.random.default_rng(0), piece_rows(3) + 1
+    rare, y = rng.random((n_rows, 6)) < 0.1, rng.integers(3, size=n_rows)
+    rare[-1] = True
+    frame = pd.DataFrame({f"c{j}": np.where(column, "y", "x") for j, column in enumerate(rare.T)})
+    ours, twin = (nimsparse.fit(X, y, l2=0, covariance=True) for X in (frame, 1.0 * rare))
+    np.testing.assert_allclose(ours.coef, twin.coef, atol=1e-9)

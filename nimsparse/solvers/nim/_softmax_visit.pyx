@@ -38,7 +38,7 @@ cdef class SoftmaxVisit(RowJob):
     cdef double[:, :, :, ::1] parts
     cdef double unit_weight, floor, rtol, negligible
     cdef int64_t n_classes, size, n_edge_sums
-    cdef bint dense, whole
+    cdef bint whole
 
     cdef int run(self, int n_threads) except -1:
         self.parts = parts = np.empty((<int>N_PARTS, n_threads, self.n_classes, <int>PITCH))
@@ -54,7 +54,7 @@ cdef class SoftmaxVisit(RowJob):
     cdef void multiply(self, const Tile* tile, double* margins) noexcept nogil:
         cdef int64_t i, k, d = self.view.n_columns
         cdef double level
-        if not self.dense:
+        if not self.view.dense:
             for k in range(self.n_classes):
                 self.product(tile, &self.w[k, 0], margins + k * <int64_t>PITCH)
             return
@@ -72,11 +72,11 @@ cdef class SoftmaxVisit(RowJob):
             factors = values + k * <int64_t>PITCH
             for i in range(tile.count):
                 factors[i] *= row_weights[i]
-            if not self.dense:
+            if not self.view.dense:
                 self.scatter(tile, factors, out + k * self.size)
             elif self.intercept:
                 out[k * self.size + d] += simd_sum(tile.count, factors)
-        if self.dense:
+        if self.view.dense:
             dense_scatters(tile.dense, tile.stride, tile.count, d, values, PITCH, self.n_classes, out, self.size)
 
     cdef void renew(self, const Tile* tile, int thread) noexcept nogil:
@@ -220,7 +220,7 @@ def visit(block, ranges, w, double total_weight, curved_by, linear, pairs, hessi
     job.w, job.n_classes, job.size, job.poisson = w, n_classes, w.shape[1], poisson
     job.y, job.weights, job.unit_weight = block.y, block.sample_weight, 1 / total_weight
     job.floor, job.rtol, job.negligible, job.whole = floor, rtol, negligible, ranges is None
-    job.dense, job.pairs = block.n_entries == block.n_rows * block.n_columns > 0, pairs
+    job.pairs = pairs
     if pairs is not None:
         job.n_edge_sums, job.gram = pairs.n_sums, job.pairs.gram
     sums = job.sweep(block.view, job.size, job.n_edge_sums + 2 + n_images + n_classes * (2 + n_classes), ranges)
