@@ -101,23 +101,3 @@ def solve(const double[:, ::1] factor, double[::1] x):
     with nogil:
         solve_transposed(&factor[0, 0], x.shape[0], x.shape[0], &x[0])
         solve_upper(&factor[0, 0], x.shape[0], x.shape[0], &x[0])
-
-
-cdef class Solves(Job):
-    cdef const double[:, :, ::1] factors
-    cdef double[:, ::1] sides
-
-    cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int k, order = self.sides.shape[1], count = self.sides.shape[0]
-        for k in range(count * thread // self.n_threads, count * (thread + 1) // self.n_threads):
-            solve_transposed(&self.factors[k, 0, 0], order, order, &self.sides[k, 0])
-            solve_upper(&self.factors[k, 0, 0], order, order, &self.sides[k, 0])
-
-
-def solve_each(factors, sides):
-    """`solve` for each factor and its own right side."""
-    cdef Solves job = Solves()
-    if factors.shape != (*sides.shape, sides.shape[1]):
-        raise ValueError("the factors do not suit the right sides")
-    job.factors, job.sides = factors, sides
-    job.run(min(threads_for(factors.size / 4), len(sides)))

@@ -16,8 +16,10 @@ from nimsparse.solvers.wide.cocoa import zeroed_copies
 from nimsparse.solvers.wide.column_store import ColumnStore, _screening
 from nimsparse.solvers.wide.dual_cd import _dual_ascent, _softmax_ascent
 from nimsparse.solvers.wide.full_gradient import _coarse
+from nimsparse.solvers.wide.preconditioner import _packed_factors
 from nimsparse.solvers.wide.set_hessian import SetHessian
 from nimsparse.solvers.wide.shifts import Shifts
+from nimsparse.subproblem import _cholesky
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
 
@@ -288,3 +290,21 @@ def test_large_copies_are_zero_and_whole():
     assert copies.shape == (2, 100_001)
     assert copies.flags.c_contiguous
     assert not copies.any()
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 21, 150])
+def test_packed_factors_solve_to_single_precision_at_any_scale(size):
+    rng, factors, factor = (
+        np.random.default_rng(0),
+        _packed_factors.PackedFactors(3, size),
+        np.empty((size, size)),
+    )
+    rows, scales = rng.normal(size=(3, 4 * size, size)), 10.0 ** rng.uniform(-60, 60, (3, size))
+    matrices, sides = rows.transpose(0, 2, 1) @ rows, rng.normal(size=(3, size))
+    for k, matrix in enumerate(matrices * scales[:, None] * scales[:, :, None]):
+        assert _cholesky.factorise(matrix, np.zeros(size), factor)
+        factors.set(k, factor, matrix.diagonal())
+    with threads(2):
+        factors.solve(solutions := sides * scales)
+    twin = np.linalg.solve(matrices, sides[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(solutions * scales, twin, atol=1e-6 * np.abs(twin).max())

@@ -115,7 +115,7 @@ class BlockSchedule:
         if not (self.size and isinstance(hessian, CachedHessian)):
             return None
         if self.blocks is None and self.spent >= FIRST_PRODUCTS:
-            self.blocks = DenseBlocks(self.problem, self.size, hessian.fullness())
+            self.blocks = DenseBlocks(self.problem, self.size, hessian.fullness(), self.spent)
         if self.blocks is not None and self.spent >= self.blocks.price:
             shift = self.problem.penalty.l2 + model.damping * model.scales.diagonal
             self.usable, self.spent = self.blocks.renew(hessian.point, model.scales.diagonal, shift), 0

@@ -4,21 +4,28 @@ Full columns are the ones that correlate: pixels, common words, the common level
 """
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data._rows import Gram
 from nimsparse.native._pool import threads_for
+from nimsparse.native.simd import load_kernel
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.costs import PACKED_PAIR_CYCLES, Shape
 from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.base import MIN_DAMPING
 
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide import _packed_factors
+else:
+    _packed_factors = load_kernel("nimsparse.solvers.wide._packed_factors")
+
 MAX_COLUMNS = 2000
-# The factors hold at most this many numbers for each entry of X, so that applying them costs less than a pass.
-NUMBERS_PER_ENTRY = 0.5
+# The blocks hold at most this many numbers for each entry of X, so that their packed factors are no larger than X.
+NUMBERS_PER_ENTRY = 4
 SPARSE_NUMBERS_PER_ENTRY = 0.05
 # Once a problem has proved hard, they may hold this many in any case.
 HARD_NUMBERS = 1e6
@@ -45,12 +52,12 @@ def block_size(shape: Shape, hard: bool) -> int:
 def block_bytes(shape: Shape, size: int) -> int:
     """The factors, the threads' sums, and a copy of the columns if they are not all."""
     copied = min(shape.n_entries, size * shape.n_rows) if size < shape.size // shape.n_outputs else 0
-    return 8 * (shape.n_outputs + 4) * size**2 + 12 * copied
+    return (2 * shape.n_outputs + 8 * 5) * size**2 + 12 * copied
 
 
 class DenseBlocks:
-    def __init__(self, problem: Problem, size: int, fullness: Floats) -> None:
-        """`fullness` ranks the columns."""
+    def __init__(self, problem: Problem, size: int, fullness: Floats, spent: float) -> None:
+        """`fullness` ranks the columns. The fit has `spent` so many passes without blocks."""
         self.problem, self.block = problem, problem.rows.sample()
         n_columns, stride = problem.rows.n_columns, problem.size // problem.n_outputs
         columns = np.sort(np.argsort(-fullness[:n_columns], kind="stable")[: size - problem.fit_intercept])
@@ -58,7 +65,7 @@ class DenseBlocks:
             self.block = self.block.with_columns(columns)
         self.places: Integers = np.append(columns, np.arange(n_columns, stride))
         """Within one output's weights."""
-        self.factors = np.zeros((problem.n_outputs, size, size))
+        self.factors = _packed_factors.PackedFactors(problem.n_outputs, size)
         length, n_rows = self.block.n_entries / self.block.n_rows, self.block.n_rows
         self.packed = 4 * length > size
         self.n_drawn = min(ROWS_PER_COLUMN * size, n_rows) if self.packed else n_rows
@@ -66,6 +73,8 @@ class DenseBlocks:
         self._cycles = self.n_drawn * pairs / 2, PACKED_PAIR_CYCLES * size**3 / 3
         self.shared = problem.n_outputs > 1
         """At first the classes weigh the rows about alike, so one sum over the rows serves them all."""
+        # If even that must wait, their own sums are soon due, and would replace it.
+        self.shared &= self.price <= spent
 
     @property
     def price(self) -> float:
@@ -100,16 +109,18 @@ class DenseBlocks:
         if self.shared:
             common, totals = self._gram(point.diagonal.sum(axis=0)), point.diagonal.sum(axis=1)
             matrices, self.shared = (share * common for share in totals / totals.sum()), False
+        factor = np.empty(2 * self.places.shape)
         for output, matrix in enumerate(matrices):
             # The draw can miss a column that few rows use.
             missed = np.maximum(diagonal[output] / 2 - matrix.diagonal(), 0) * (self.n_drawn < block.n_rows)
             extra = shift[output] + missed + DAMPING * matrix.diagonal() + MIN_DAMPING
-            if not _cholesky.factorise(matrix, extra, self.factors[output]):
+            if not _cholesky.factorise(matrix, extra, factor):
                 return False
+            self.factors.set(output, factor, matrix.diagonal() + extra)
         return True
 
     def solve(self, residual: Floats, out: Floats) -> None:
         """Write the blocks' part of the preconditioned residual; both arrays have a row for each output."""
         parts = np.ascontiguousarray(residual[:, self.places])
-        _cholesky.solve_each(self.factors, parts)
+        self.factors.solve(parts)
         out[:, self.places] = parts
