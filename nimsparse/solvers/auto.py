@@ -13,6 +13,7 @@ from nimsparse.solvers.interior.solver import InteriorPoint, fit_cycles, works_a
 from nimsparse.solvers.nim.small import is_small
 from nimsparse.solvers.nim.solver import DEFAULTS
 from nimsparse.solvers.registry import by_name
+from nimsparse.solvers.wide.block_sizes import block_size
 
 # Up to this many weights NIM wins at every shape, so nothing needs pricing.
 ALWAYS_DENSE = 200
@@ -35,12 +36,16 @@ FEW_ROWS = 8
 MANY_WEIGHTS, FEWER_ROWS, DEAR_PASSES = 500, 3, 35
 # With up to this many rows a weight a homotopy is 1.3 to 4 times as fast as NIM; beyond, 0.6 to 1.6 (tables, images).
 TALL_PATH = 50
-# What NIM takes on a9a, w8a and Fashion-MNIST; a softmax's Hessian is dearer than its pairs (dna, letter).
-NIM_PASSES, NIM_HESSIANS, NIM_SOLVES, SOFTMAX_FACTOR = 6, 2.5, 8, 3
+# What NIM takes on a9a, w8a and Fashion-MNIST.
+NIM_PASSES, NIM_HESSIANS, NIM_SOLVES = 6, 2.5, 8
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
 CG_PASSES, MAX_CG_PASSES = 30, 300
+# With blocks on every column it is these, for one output and for several, times the eighth root (images, tables).
+BLOCKED_PASSES, BLOCKED_SOFTMAX_PASSES = 36, 50
 # Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.
 DUAL_STIFFNESS = 4
+# On rows with fewer entries than this, a softmax's equations for each make an epoch several times as dear as a pass.
+DUAL_SOFTMAX_ENTRIES = 32
 # About what the methods without a Hessian take for a kinked loss, on problems that suit them.
 KINKED_PASSES = 1000
 # Up to this stiffness, so many passes of dual ascent show the hinge's active rows: on a9a and ijcnn1, not raw covtype.
@@ -72,14 +77,15 @@ def _wide_choice(shape: Shape) -> tuple[Solver, str]:
     if shape.penalty.smooth and (solver := able("dual-cd")):
         if shape.n_rows < shape.n_columns:
             return solver, "there are fewer rows than columns"
-        if shape.stiffness <= DUAL_STIFFNESS:
+        long_rows = shape.n_outputs == 1 or shape.n_entries >= DUAL_SOFTMAX_ENTRIES * shape.n_rows
+        if shape.stiffness <= DUAL_STIFFNESS and long_rows:
             return solver, "l2 is strong beside each row"
     return by_name("newton-cg"), "products with it need only passes over the rows"
 
 
 def _nim_passes(shape: Shape) -> float:
     """The price of a fit by NIM, in passes of a wide solver."""
-    hessian = shape.hessian_cycles(sampled=True) * (SOFTMAX_FACTOR if shape.n_outputs > 1 else 1)
+    hessian = shape.hessian_cycles(sampled=True)
     if shape.loss.quadratic:
         return 2 + (hessian + 2 * shape.solve_cycles) / shape.pass_cycles
     solves = NIM_SOLVES / (1 if shape.penalty.smooth else 2)
@@ -169,10 +175,15 @@ def automatic(shape: Shape) -> Choice:
     if passes > MAX_FALLBACK_PASSES or not _fits(dense, shape, LEFT_FREE):
         reason = f"a dense Hessian of {weights} would take {format_bytes(8 * shape.size**2)}, and {merit}"
         return _rescued(shape, Choice(solver, reason), rescuer)
-    # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
-    hard = not shape.penalty.smooth or shape.packs_rows
-    affordable = passes <= expected * (3 if hard and shape.n_rows >= shape.n_columns else 1)
-    if affordable and not _suits_working_set(shape, passes):
+    patience = passes
+    if not shape.along_path and block_size(shape, hard=False) * shape.n_outputs == shape.size:
+        base = BLOCKED_PASSES if shape.n_outputs == 1 else BLOCKED_SOFTMAX_PASSES
+        expected = min(base * (1 + shape.stiffness) ** (1 / 8), MAX_CG_PASSES)
+        patience = max(passes, 2 * expected)
+    elif (not shape.penalty.smooth or shape.packs_rows) and shape.n_rows >= shape.n_columns:
+        # Faces to find, or full columns, which mostly correlate, make that several times as many on tall data.
+        expected *= 3
+    if passes <= expected and not _suits_working_set(shape, passes):
         return _rescued(shape, narrow, rescuer)
     reason = f"a dense Hessian of {weights} would be slow, and {merit}"
     # With few rows NIM's Hessian is nearly singular, and one of its solves under l1 can outlast the whole rescue.
@@ -180,7 +191,7 @@ def automatic(shape: Shape) -> Choice:
         rescuer[1] <= passes or (shape.penalty.has_l1 and shape.n_rows < FEW_ROWS * shape.n_columns)
     ):
         return _rescued(shape, Choice(solver, reason), rescuer)
-    return _rescued(shape, Choice(Fallback(first=solver, second=dense, passes=passes), reason), rescuer)
+    return _rescued(shape, Choice(Fallback(first=solver, second=dense, passes=patience), reason), rescuer)
 
 
 def _advice(shape: Shape, refused: Solver) -> str:

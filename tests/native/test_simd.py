@@ -20,6 +20,7 @@ KERNEL_TESTS = [
     "subproblem/test_inner_solvers.py::test_l1_and_bounds[active-set]",
     "solvers/test_wide_kernels.py",
     "solvers/test_chord.py",
+    "solvers/test_softmax_visit.py",
     "solvers/test_nim.py::test_a_visit_matches_numpy",
     "solvers/test_nim.py::test_a_float32_hessian_gives_the_float64_answer",
 ]

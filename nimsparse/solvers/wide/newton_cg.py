@@ -11,10 +11,11 @@ from nimsparse.convergence.stopping import Check, StoppingTest
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step
 from nimsparse.solvers.costs import Shape
+from nimsparse.solvers.wide.block_sizes import block_bytes, block_size
 from nimsparse.solvers.wide.forcing import Forcing
 from nimsparse.solvers.wide.hessian import CachedHessian, Hessian, hessian_at
 from nimsparse.solvers.wide.newton_model import NewtonModel
-from nimsparse.solvers.wide.preconditioner import DenseBlocks, block_bytes, block_size
+from nimsparse.solvers.wide.preconditioner import DenseBlocks
 
 # Vectors of one number a weight that are alive at once: the model's, CG's, the checks' and the threads' sums.
 VECTORS = 24

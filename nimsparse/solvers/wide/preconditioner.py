@@ -23,36 +23,10 @@ if TYPE_CHECKING:
 else:
     _packed_factors = load_kernel("nimsparse.solvers.wide._packed_factors")
 
-MAX_COLUMNS = 2000
-# The blocks hold at most this many numbers for each entry of X, so that their packed factors are no larger than X.
-NUMBERS_PER_ENTRY = 4
-SPARSE_NUMBERS_PER_ENTRY = 0.05
-# Once a problem has proved hard, they may hold this many in any case.
-HARD_NUMBERS = 1e6
 # Dense rows are drawn in proportion to their curvature, about this many for each column.
 ROWS_PER_COLUMN = 6
 # Covers the rounding of sums in float32.
 DAMPING = 1e-6
-
-
-def block_size(shape: Shape, hard: bool) -> int:
-    """The weights in each output's block, the intercept included; 0 if blocks are of no use."""
-    if not (shape.in_memory and shape.penalty.smooth and shape.n_rows >= shape.n_columns):
-        return 0
-    if hard:
-        room = max(block_size(shape, False) ** 2, HARD_NUMBERS / shape.n_outputs)
-    elif shape.packs_rows:
-        room = NUMBERS_PER_ENTRY * shape.n_rows * shape.n_columns / shape.n_outputs
-    else:
-        room = SPARSE_NUMBERS_PER_ENTRY * shape.n_entries
-    size = min(int(room**0.5), MAX_COLUMNS, shape.size // shape.n_outputs)
-    return size if size > 1 and block_bytes(shape, size) <= (shape.memory_budget or np.inf) / 2 else 0
-
-
-def block_bytes(shape: Shape, size: int) -> int:
-    """The factors, the threads' sums, and a copy of the columns if they are not all."""
-    copied = min(shape.n_entries, size * shape.n_rows) if size < shape.size // shape.n_outputs else 0
-    return (2 * shape.n_outputs + 8 * 5) * size**2 + 12 * copied
 
 
 class DenseBlocks:
