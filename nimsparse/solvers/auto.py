@@ -41,7 +41,7 @@ NIM_PASSES, NIM_HESSIANS, NIM_SOLVES = 6, 2.5, 8
 # Conjugate gradients take about this many passes times the root of 1 + stiffness, up to MAX_CG_PASSES.
 CG_PASSES, MAX_CG_PASSES = 30, 300
 # With blocks on every column it is these, for one output and for several, times the eighth root (images, tables).
-BLOCKED_PASSES, BLOCKED_SOFTMAX_PASSES = 36, 50
+BLOCKED_PASSES, BLOCKED_SOFTMAX_PASSES = 42, 50
 # Dual ascent takes epochs in proportion to the stiffness, not its root, unless the rows are few.
 DUAL_STIFFNESS = 4
 # On rows with fewer entries than this, a softmax's equations for each make an epoch several times as dear as a pass.
