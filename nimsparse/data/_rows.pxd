@@ -5,6 +5,7 @@ from nimsparse.native._pool cimport Job
 
 cdef enum:
     TILE = 256  # rows handled together: their margins and derivatives stay in the first cache
+    SIDE_BYTES = 256  # what `Outer.side` has for each column, at least
 
 
 cdef struct Tile:
@@ -25,7 +26,7 @@ cdef struct Outer:
     int filled[2]
     int capacity
     int64_t stride
-    char* side  # where packed rows are summed
+    char* side  # where packed rows are summed, or a view's own sums
     void* marks  # room for two words a column
     bint side_used
     bint matrix_used

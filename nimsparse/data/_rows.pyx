@@ -82,7 +82,8 @@ cdef class Gram:
             thread.single, thread.capacity = self.single, PACKED_ROWS if n_columns > SMALL_WIDTH else PACKED_ROWS // 2
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
             thread.pack_from = 3 + n_columns // (6 if self.single else 4)
-            size_in_bytes = (2 * thread.capacity + thread.stride) * thread.stride * item
+            side_bytes = max(thread.stride * thread.stride * item, <int64_t>SIDE_BYTES * n_columns)
+            size_in_bytes = 2 * thread.capacity * thread.stride * item + side_bytes
             thread.marks = aligned_zeros(self.buffers, 16 * thread.stride + size_in_bytes)
             thread.packed[0] = <char*>thread.marks + 16 * thread.stride
             thread.packed[1] = thread.packed[0] + thread.capacity * thread.stride * item

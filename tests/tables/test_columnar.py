@@ -28,7 +28,13 @@ def table(n_rows, n_numbers, level_counts):
 
 @pytest.mark.parametrize(
     ("n_rows", "n_numbers", "level_counts"),
-    [(1, 0, [1]), (515, 7, [2, 63, 64]), (300, 8, [1] * 40), (30_001, MAX_NUMBERS, [3, 1, 90, 5])],
+    [
+        (1, 0, [1]),
+        (515, 7, [2, 63, 64]),
+        (300, 8, [1] * 16),
+        (300, 8, [1] * 40),
+        (30_001, MAX_NUMBERS, [3, 1, 90, 5]),
+    ],
 )
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("share", [1.0, 0.8, 0.1])

@@ -11,7 +11,7 @@ from libc.stdint cimport int64_t, uint16_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from nimsparse.data._rows cimport TILE, Outer, RowView, Tile
+from nimsparse.data._rows cimport SIDE_BYTES, TILE, Outer, RowView, Tile
 from nimsparse.native.vector cimport simd_dot, simd_sum
 
 cdef extern from "columnar.h" nogil:
@@ -133,6 +133,8 @@ cdef class ColumnarView(RowView):
         self.n_rows, self.n_columns, self.n_entries = n_rows, n_columns, n_rows * (len(numbers) + len(factors))
         self.whole, self.tile_rows = np.array([[0, n_rows]], np.int64), TILE
         self.width, self.outer_has_ones = VECTOR * (1 + self.n_numbers // VECTOR), True
+        if (n_columns + self.n_factors) * self.width * 8 > <int64_t>SIDE_BYTES * n_columns:
+            raise ValueError("a Hessian's side has no room for the sums of these levels")
         self.scratch_size = TILE * (self.n_numbers + self.n_factors)
 
     def __dealloc__(self):
@@ -180,7 +182,7 @@ cdef class ColumnarView(RowView):
                 out[i] += self.factors[k].codes[tile.start + i] < self.factors[k].n_levels
 
     cdef inline double* level_sums(self, int j, Outer* outer) noexcept nogil:
-        """For each code of factor j, the sums of the numbers and then of 1. A `Gram`'s side always has the room."""
+        """For each code of factor j, the sums of the numbers and then of 1."""
         return <double*>outer.side + (self.factors[j].start + j) * self.width
 
     cdef int select_rows(self, const Tile* tile, const double* factors, double* kept) noexcept nogil:
