@@ -9,7 +9,7 @@ from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.convergence.lower_bound import LowerBound
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement
-from nimsparse.subproblem.base import NotDefinite, Quadratic
+from nimsparse.subproblem.base import MIN_DAMPING, NotDefinite, Quadratic
 from nimsparse.subproblem.choice import inner_solver
 
 # Clipping to the conjugate's domain and rounding leave a residual, which iterative refinement removes.
@@ -20,6 +20,9 @@ FADED = 1e-2
 
 def _newton_step(penalty: Penalty, hessian: Floats, gradient: Floats, w: Floats) -> tuple[Floats, Floats]:
     """The model's minimiser and the step to it. The step keeps digits that adding it to `w` would lose."""
+    if len(w) == 1 and penalty.is_intercept[0] and MIN_DAMPING < hessian[0, 0] < np.inf:
+        step = -gradient / hessian[0]  # the general solvers would take a third of a small fit
+        return w + step, step
     w_newton = inner_solver(penalty).minimise(Quadratic.lightly_damped(hessian, gradient, w))
     step, face = w_newton - w, np.flatnonzero(penalty.on_face(w_newton))
     if penalty.separable and len(face):
