@@ -27,9 +27,9 @@ else:
 # Rows are shuffled in runs of about this many entries, which memory delivers at nearly its full speed.
 CHUNK_ENTRIES, MAX_CHUNK_ROWS, MIN_CHUNKS = 1024, 16, 2048
 # The intercept acts as a column with a share of a row's squared norm, and a multiplier frees it of l2. A large share
-# speeds the multiplier and slows the rows. The best is about the first plus the second over the root of the stiffness
-# (text, tables and images).
-INTERCEPT_SHARE, SOFT_INTERCEPT_SHARE, LEAST_STIFFNESS = 0.03, 0.06, 1e-12
+# speeds the multiplier and slows the rows. The best is about the second over the root of the stiffness, and at least
+# the first (text, tables and images).
+INTERCEPT_SHARE, SOFT_INTERCEPT_SHARE, LEAST_STIFFNESS = 0.03, 0.05, 1e-12
 # The factor on a row's norm in its step. Under a strong penalty short steps leave less noise in the weights, which
 # saves an epoch on 20news; under a weak one over-relaxation saves a quarter on criteo. Below 1/2 steps could diverge.
 SHORT_STEPS, LONG_STEPS = 1.25, 0.6
@@ -120,7 +120,7 @@ class _Run:
         self.slopes[:], rows[:, 2 * n_outputs : -1] = 0, min(problem.loss.max_curvature, 1.0)
         costs, self.intercept_inv_l2 = Shape.of(problem), 0.0
         if problem.fit_intercept:
-            share = INTERCEPT_SHARE + SOFT_INTERCEPT_SHARE / math.sqrt(max(costs.stiffness, LEAST_STIFFNESS))
+            share = max(INTERCEPT_SHARE, SOFT_INTERCEPT_SHARE / math.sqrt(costs.stiffness + LEAST_STIFFNESS))
             self.intercept_inv_l2 = share * (costs.mean_squared_norm or 1.0) / self.l2
             self.w[:, -1] = context.start[problem.penalty.intercepts]
         self.scale = LONG_STEPS + (SHORT_STEPS - LONG_STEPS) / (1 + min(costs.stiffness, 1e3) ** 2)
