@@ -66,8 +66,6 @@ def index_faults(const index_t[::1] indptr, const index_t[::1] indices, int64_t 
         return 0
     job.indptr, job.indices, job.wide = &indptr[0], &indices[0], index_t is int64_t
     job.n_rows, job.n_columns = indptr.shape[0] - 1, n_columns
-    if n_threads == 1 and job.n_rows <= STRETCH:
-        return scan_indices(&indptr[0], &indices[0], job.n_rows, n_columns)
     job.faults = np.zeros(n_threads, np.intc)
     job.run(n_threads)
     for k in range(1, n_threads):

@@ -1,4 +1,4 @@
-"""Copies of sparse rows: dense, or with a constant subtracted from some columns."""
+"""Subtract a constant from some columns of sparse rows."""
 
 import numpy as np
 
@@ -7,21 +7,6 @@ from libc.stdint cimport int64_t
 
 from nimsparse.data.csr cimport index_t
 from nimsparse.data.line cimport Line, address, index_at, sparse_row, take_entries, value_at
-
-
-def densified(X):
-    """As float64. SciPy's `toarray` takes longer to start than this takes on a small matrix."""
-    cdef Line entries, row
-    cdef const char* starts = address(X.indptr)
-    cdef int64_t i, k
-    cdef double[:, ::1] rows
-    rows = dense = np.zeros(X.shape)
-    take_entries(&entries, X, False)
-    for i in range(rows.shape[0]):
-        row = sparse_row(&entries, starts, i)
-        for k in range(row.count):
-            rows[i, index_at(&row, row.index_bytes, k)] = value_at(&row, row.value_bytes, k)
-    return dense
 
 
 def subtract(X, const double[::1] levels, index_t[::1] indptr, index_t[::1] indices, double[::1] values):

@@ -1,7 +1,5 @@
 """Changes of columns that leave the problem as it is: appending empty ones, dropping light ones, shifting others."""
 
-import math
-
 import numpy as np
 
 from nimsparse._utils.arrays import Floats, Integers, Mask
@@ -28,8 +26,8 @@ DENSE_FROM, MOST_DENSIFIED = 0.4, 1_000_000
 
 
 def dense_if_full(block: Block) -> Block:
-    full = not block.is_dense and DENSE_FROM * math.prod(block.X.shape) < block.n_entries <= MOST_DENSIFIED
-    return block.with_matrix(_shift.densified(block.X)) if full else block
+    full = DENSE_FROM * block.n_rows * block.n_columns < block.n_entries <= MOST_DENSIFIED
+    return block.with_matrix(block.X.toarray()) if full and not block.is_dense else block
 
 
 def widen(n_columns: int, block: Block) -> Block:

@@ -86,7 +86,7 @@ def tally_classes(rows: RowSource) -> Tally:
 def class_factors(class_weight: Any, classes: AnyArray, totals: Floats) -> Floats:
     """What each class's sample weights are multiplied by."""
     if class_weight is None:
-        return np.array([1.0] * len(classes))
+        return np.ones(len(classes))
     if isinstance(class_weight, str) and class_weight == "balanced":
         present = totals > 0
         return present * totals.sum() / (max(present.sum(), 1) * np.where(present, totals, 1))

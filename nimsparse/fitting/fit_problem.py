@@ -374,15 +374,15 @@ def _report(
         if successor != choice.solver.name:
             solver, reason = successor, f"{reason}; {solver} proved slow, so {successor} took over"
     return Report(
-        solver,
-        reason,
-        converged,
-        float(objective + stopping.problem.targets.min_loss),
-        float(gap) if stopping.has_gap else None,
-        stopping.name,
-        epochs,
-        time.perf_counter() - started,
-        history,
-        counts,
-        counts["passes"],
+        solver=solver,
+        reason=reason,
+        converged=converged,
+        objective=float(objective + stopping.problem.targets.min_loss),
+        gap=float(gap) if stopping.has_gap else None,
+        stopping_test=stopping.name,
+        epochs=epochs,
+        seconds=time.perf_counter() - started,
+        history=history,
+        counts=counts,
+        passes=counts["passes"],
     )

@@ -250,7 +250,7 @@ class FitOptions:
                 )
         elif self.norm != 2:
             self._ignore("norm", 2, f"without {option('radius')}")
-        if self.bounds is not None and isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
+        if isinstance(self.bounds, tuple | list) and len(self.bounds) == 2:
             lower, upper = self.bounds
             if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and upper < lower:
                 raise OptionError(

@@ -65,7 +65,7 @@ def thread_count(requested: int | None) -> int:
         require_number("n_threads", requested, 1, whole=True)
         return int(requested)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min([cores, _cpu_quota(), *user_thread_counts()])))
+    return max(1, math.ceil(min(cores, _cpu_quota(), *user_thread_counts())))
 
 
 def _cgroup_room(folder: Path) -> float:
