@@ -21,3 +21,8 @@ def untouched_zeros(shape: tuple[int, ...]) -> Floats:
     if count < UNTOUCHED_FROM:
         return np.zeros(shape)
     return np.frombuffer(mmap.mmap(-1, 8 * count, mmap.MAP_PRIVATE)).reshape(shape)
+
+
+def untouched_room(shape: tuple[int, ...]) -> Floats:
+    """The same with any values, for an array that may be written only in part."""
+    return np.empty(shape) if math.prod(shape) < UNTOUCHED_FROM else untouched_zeros(shape)

@@ -34,6 +34,7 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.auto import automatic, choose
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape, row_sums
+from nimsparse.solvers.nim.softmax_models import state_width
 from nimsparse.streaming.limit import Limit, resident_bytes
 
 MB = 1_000_000
@@ -206,7 +207,7 @@ class FitMemory:
         free = room - self._fixed - min_block
         # The proof forms its Hessian only if that takes half the solver's budget at most.
         solver = min(max(self._solver_bytes(self.options.solver, False, free), proof) + proof, free)
-        spare, nim_state = free - solver, 2 * 8 * shape.n_outputs * shape.n_rows
+        spare, nim_state = free - solver, 8 * state_width(shape.n_outputs) * shape.n_rows
         copies = CENTRED_COPIES if self._centred else USUAL_COPIES
         totals = self._block_bytes(stored.row_bounds, stored.entry_bounds, copies)
         wanted = min(BLOCK_BYTES, totals[-1] / GROUPED_BLOCKS) if stored.grouped else BLOCK_BYTES

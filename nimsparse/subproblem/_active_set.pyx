@@ -15,6 +15,8 @@ from nimsparse.native._pool cimport Job
 from nimsparse.native.vector cimport simd_axpy, simd_dot
 from nimsparse.subproblem._cholesky cimport extend_in_place, solve_transposed, solve_upper
 
+from nimsparse._utils.arrays import untouched_room
+
 # A pull this small beside the terms that cancel in it is rounding.
 cdef double ROUNDING = 1e-14
 # Sweeps go on while they change the face by enough to pay for themselves in updates of the factor.
@@ -67,7 +69,7 @@ cdef class ActiveSet(Job):
         """For up to this many weights. A solve gives up after `allowance` operations, lower than it began."""
         cdef double[:, ::1] room = np.zeros((13, capacity + 1))
         self.allowance = allowance
-        self.capacity, self.room, self.factor = capacity, room, np.empty((capacity, capacity))
+        self.capacity, self.room, self.factor = capacity, room, None
         self.low, self.high, self.slopes, self.step = &room[0, 0], &room[1, 0], &room[2, 0], &room[3, 0]
         self.spare, self.before, self.noise = &room[4, 0], &room[5, 0], &room[6, 0]
         self.on_face, self.members = <unsigned char*>&room[7, 0], <Py_ssize_t*>&room[8, 0]
@@ -338,6 +340,8 @@ cdef class ActiveSet(Job):
         if not (self.size == len(self.diagonal) == len(self.gradient) == len(self.l1) == len(self.lower)
                 == len(self.upper) <= min(self.capacity, self.hessian.shape[0], self.hessian.shape[1])):
             raise ValueError("the vectors and the Hessian differ in size")
+        if accuracy == 0 and self.factor is None:
+            self.factor = untouched_room((self.capacity, self.capacity))
         same_matrix &= self.definite
         self.limit = self.operations + self.allowance
         self.definite = False

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from nimsparse._utils.arrays import Floats
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.subproblem.base import InnerSolver, NotDefinite, Quadratic
 
 if TYPE_CHECKING:
@@ -18,17 +17,15 @@ SWEEP_SHARE = 0.3
 
 
 class ActiveSet(InnerSolver):
-    def __init__(self, penalty: Penalty) -> None:
-        super().__init__(penalty)
-        self.method = _active_set.ActiveSet(penalty.size)
-
     def attempt(self, quadratic: Quadratic, accuracy: float, tolerance: float) -> Floats:
         penalty, w = self.penalty, quadratic.centre.copy()
         model = quadratic.hessian, penalty.l2 + quadratic.damping, quadratic.gradient + penalty.l2 * w, w
-        definite = self.method.minimise(
+        # No factor is kept, so between solves its memory can serve the rows.
+        method = _active_set.ActiveSet(penalty.size)
+        definite = method.minimise(
             *model, penalty.l1, penalty.lower, penalty.upper, SWEEP_SHARE * accuracy, False
         )
-        self.iterations = self.method.iterations
+        self.iterations += method.iterations
         if not definite:
             raise NotDefinite
         return w

@@ -2,6 +2,7 @@ from nimsparse._utils.arrays import AnyArray, Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.objective._pairs import PairGrams
 from nimsparse.objective.losses._loss import LossKernel
+from nimsparse.solvers.nim._centres import Centres
 
 def visit(
     block: Block,
@@ -9,7 +10,8 @@ def visit(
     w: Floats,
     total_weight: float,
     curved_by: AnyArray,
-    linear: Floats,
+    numbers: AnyArray,
+    centres: Centres,
     pairs: PairGrams | None,
     hessian: Floats,
     floor: float,

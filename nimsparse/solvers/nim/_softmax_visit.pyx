@@ -4,11 +4,12 @@
 import numpy as np
 
 from libc.math cimport fabs
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
 
 from nimsparse.data._rows cimport TILE, RowJob, Tile
 from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
-from nimsparse.native.vector cimport simd_dot, simd_sum
+from nimsparse.native.vector cimport simd_axpy, simd_dot, simd_sum
 from nimsparse.objective.losses._loss cimport LossKernel
 from nimsparse.objective.softmax_rows cimport curve_rows, evaluate_rows
 
@@ -31,10 +32,11 @@ cdef class SoftmaxVisit(RowJob):
 
     cdef RowJob pairs
     cdef LossKernel poisson
-    cdef const double[:, ::1] w
+    cdef const double[:, ::1] w, centres
+    cdef const int32_t[::1] numbers
     cdef const double[::1] y, weights
     cdef float[:, ::1] curved_by
-    cdef double[:, ::1] linear, row_weights
+    cdef double[:, ::1] row_weights
     cdef double[:, :, :, ::1] parts
     cdef double unit_weight, floor, rtol, negligible
     cdef int64_t n_classes, size, n_edge_sums
@@ -51,16 +53,16 @@ cdef class SoftmaxVisit(RowJob):
     cdef inline double* part(self, Part which, int thread, int64_t k) noexcept nogil:
         return &self.parts[<int>which, thread, k, 0]
 
-    cdef void multiply(self, const Tile* tile, double* margins) noexcept nogil:
+    cdef void multiply(self, const Tile* tile, const double* w, double* margins) noexcept nogil:
         cdef int64_t i, k, d = self.view.n_columns
         cdef double level
         if not self.view.dense:
             for k in range(self.n_classes):
-                self.product(tile, &self.w[k, 0], margins + k * <int64_t>PITCH)
+                self.product(tile, w + k * self.size, margins + k * <int64_t>PITCH)
             return
-        dense_products(tile.dense, tile.stride, tile.count, d, &self.w[0, 0], self.size, self.n_classes, margins, PITCH)
+        dense_products(tile.dense, tile.stride, tile.count, d, w, self.size, self.n_classes, margins, PITCH)
         for k in range(self.n_classes if self.intercept else 0):
-            level = self.w[k, d]
+            level = w[k * self.size + d]
             for i in range(tile.count):
                 margins[k * <int64_t>PITCH + i] += level
 
@@ -79,8 +81,32 @@ cdef class SoftmaxVisit(RowJob):
         if self.view.dense:
             dense_scatters(tile.dense, tile.stride, tile.count, d, values, PITCH, self.n_classes, out, self.size)
 
+    cdef void follow_models(self, const Tile* tile, int thread) noexcept nogil:
+        """The old models' slopes here: the loss's at the tile's centre, plus the curvature times the way since."""
+        cdef double unused[2][TILE]
+        cdef int64_t i, k, n = tile.count, n_classes = self.n_classes, number = self.numbers[tile.start]
+        cdef const double* margins = self.part(MARGINS, thread, 0)
+        cdef const float* kept
+        cdef double* moves = self.part(WANTED, thread, 0)
+        cdef double* stored = self.part(STORED, thread, 0)
+        cdef double* modelled = self.part(MODELLED, thread, 0)
+        if not number:
+            memset(modelled, 0, n_classes * <int64_t>PITCH * sizeof(double))
+            return
+        self.multiply(tile, &self.centres[number, 0], moves)
+        evaluate_rows(n_classes, PITCH, n, &self.y[tile.start], moves, stored, modelled, unused[0], unused[1])
+        for k in range(n_classes):
+            kept = &self.curved_by[k, tile.start]
+            for i in range(n):
+                stored[k * <int64_t>PITCH + i] = kept[i]
+            for i in range(k * <int64_t>PITCH, k * <int64_t>PITCH + n):
+                moves[i] = margins[i] - moves[i]
+        curve_rows(n_classes, PITCH, n, stored, moves, moves)
+        for k in range(n_classes):
+            simd_axpy(n, 1, moves + k * <int64_t>PITCH, modelled + k * <int64_t>PITCH)
+
     cdef void renew(self, const Tile* tile, int thread) noexcept nogil:
-        """Move the models here, and keep the old ones' slopes. Each class lags by itself."""
+        """Bring the models' curvatures up to date. Each class lags by itself."""
         cdef int64_t i, k, n = tile.count, n_classes = self.n_classes
         cdef double floor = self.floor, rtol = self.rtol, negligible = self.negligible, new, old
         cdef const double* y = &self.y[tile.start]
@@ -100,16 +126,6 @@ cdef class SoftmaxVisit(RowJob):
                 out[i] = kept[i]
         if self.pairs is not None:
             self.pairs.visit(tile, thread)
-        given = self.part(MARGINS, thread, 0)
-        curve_rows(n_classes, PITCH, n, self.part(STORED, thread, 0), given, self.part(MODELLED, thread, 0))
-        curve_rows(n_classes, PITCH, n, self.part(WANTED, thread, 0), given, self.part(STORED, thread, 0))
-        for k in range(n_classes):
-            stored, out = &self.linear[k, tile.start], self.part(MODELLED, thread, k)
-            for i in range(n):
-                out[i] -= stored[i]
-            given, out = self.part(SLOPES, thread, k), self.part(STORED, thread, k)
-            for i in range(n):
-                stored[i] = out[i] - given[i]
 
     cdef double make_feasible(self, const Tile* tile, int thread, const double* log_total) noexcept nogil:
         """`Softmax.feasible` on the old models' slopes."""
@@ -183,10 +199,12 @@ cdef class SoftmaxVisit(RowJob):
         cdef double* sizes = images + 2 * n_classes * self.size
         for i in range(n):
             row_weights[i] = self.unit_weight * (1.0 if self.weights is None else self.weights[tile.start + i])
-        self.multiply(tile, self.part(MARGINS, thread, 0))
+        self.multiply(tile, &self.w[0, 0], self.part(MARGINS, thread, 0))
         evaluate_rows(n_classes, PITCH, n, &self.y[tile.start], self.part(MARGINS, thread, 0),
                       self.part(PROBABILITIES, thread, 0), slopes, log_total, loss_value)
         scalars[0] += simd_dot(n, row_weights, loss_value)
+        if self.poisson is not None or not self.whole:
+            self.follow_models(tile, thread)
         self.renew(tile, thread)
         if self.poisson is not None:
             scalars[1] += self.make_feasible(tile, thread, log_total)
@@ -202,28 +220,31 @@ cdef class SoftmaxVisit(RowJob):
         self.add_image(tile, row_weights, slopes, images)
 
 
-def visit(block, ranges, w, double total_weight, curved_by, linear, pairs, hessian, double floor, double rtol,
-          double negligible, LossKernel poisson):
+def visit(block, ranges, w, double total_weight, curved_by, numbers, centres, pairs, hessian, double floor,
+          double rtol, double negligible, LossKernel poisson):
     """Visit `ranges` of the block (None for all), updating its models, and `hessian` through a job from `_pairs`.
 
-    The models are (classes, rows) float32 probabilities and linear terms. `pairs` may be None if `rtol` is infinite.
+    The models are (classes, rows) float32 probabilities, and each row's number among the `Centres`. `w` holds the
+    classes' weights end to end. `pairs` may be None if `rtol` is infinite.
     A dual point, the old models' slopes, is summed if the Poisson loss's kernel is given for its gap.
     Returns the loss and that gap; then two images, the change in the model's gradient (for all rows, the true
     gradient) and the dual point's. For all rows, also each class's sum of the sizes of those two kinds of value,
     and the classes' couplings.
     """
     cdef SoftmaxVisit job = SoftmaxVisit()
-    cdef int64_t n_classes = len(w), n_images = 2 * w.size
-    if not curved_by.shape == linear.shape == (n_classes, block.n_rows):
+    cdef int64_t n_classes = len(curved_by), n_images = 2 * w.size
+    if not (curved_by.shape[1] == len(numbers) == block.n_rows and centres.points.shape[1] == w.size):
         raise ValueError("the models do not suit the block")
-    job.curved_by, job.linear = curved_by, linear
-    job.w, job.n_classes, job.size, job.poisson = w, n_classes, w.shape[1], poisson
+    job.curved_by, job.numbers, job.centres = curved_by, numbers, centres.points
+    job.w, job.n_classes, job.size, job.poisson = w.reshape(n_classes, -1), n_classes, w.size // n_classes, poisson
     job.y, job.weights, job.unit_weight = block.y, block.sample_weight, 1 / total_weight
     job.floor, job.rtol, job.negligible, job.whole = floor, rtol, negligible, ranges is None
     job.pairs = pairs
     if pairs is not None:
         job.n_edge_sums, job.gram = pairs.n_sums, job.pairs.gram
+    ranges = centres.split(numbers, np.array([[0, block.n_rows]], np.int64) if ranges is None else ranges)
     sums = job.sweep(block.view, job.size, job.n_edge_sums + 2 + n_images + n_classes * (2 + n_classes), ranges)
+    centres.move(numbers, ranges, w)
     if pairs is not None:
         pairs.spread(sums[:job.n_edge_sums], hessian)
     # A copy, so that the threads' sums of the edges can go.

@@ -1,7 +1,7 @@
 """NIM's row models for softmax cross-entropy.
 
-A row keeps the probabilities p that its curvature diag(p) - pp' is made of, and a linear term for each class.
-As for scalar losses, a visit makes the slopes exact with the stored curvature, so that may lag, be floored
+A row keeps the probabilities p that its curvature diag(p) - pp' is made of, and the number of its model's centre.
+The slopes there are computed again when needed, so they are exact, while the curvature may lag, be floored
 and be rounded to float32.
 """
 
@@ -18,6 +18,7 @@ from nimsparse.objective.gap import Dual
 from nimsparse.objective.losses.builtin import Poisson
 from nimsparse.objective.multinomial import _pairs, laplacian
 from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.solvers.nim._centres import Centres
 from nimsparse.solvers.nim.batches import Batch, row_count
 from nimsparse.solvers.nim.models import CurvatureRule, SumModel
 
@@ -27,15 +28,21 @@ else:
     _softmax_visit = load_kernel("nimsparse.solvers.nim._softmax_visit")
 
 
+def state_width(n_outputs: int) -> int:
+    """The 8-byte words that NIM keeps for a row."""
+    return n_outputs // 2 + 1 if n_outputs > 1 else 2
+
+
 class SoftmaxModels(SumModel):
     def __init__(self, problem: Problem, w: Floats) -> None:
         self.n_classes = problem.n_outputs
-        self.state = problem.rows.row_state(self.n_classes + -(-self.n_classes // 2))
+        self.state = problem.rows.row_state(state_width(self.n_classes))
         super().__init__(problem, w)
 
     def restart(self, w: Floats) -> None:
         super().restart(w)
         self.state.clear()
+        self._centres = Centres(len(w))
         self._hessian = np.zeros((len(w), len(w)))
 
     def hessian(self) -> Floats:
@@ -44,18 +51,22 @@ class SoftmaxModels(SumModel):
     def _visit(
         self, block: Block, ranges: Integers | None, curvature: CurvatureRule, with_dual: bool
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        problem, vectors = self.problem, self.w.reshape(self.n_classes, -1)
+        problem, n_classes = self.problem, self.n_classes
         problem.count_passes((block.n_rows if ranges is None else row_count(ranges)) / problem.rows.n_rows)
-        pairs = _pairs.pair_job(block.view, *vectors.shape) if curvature.rtol < math.inf else None
-        state, self.empty = self.state.of(block), False
-        curved_by = state[self.n_classes :].view(np.float32).reshape(-1, block.n_rows)
+        pairs = (
+            _pairs.pair_job(block.view, n_classes, len(self.w) // n_classes)
+            if curvature.rtol < math.inf
+            else None
+        )
+        state, self.empty = self.state.of(block).view(np.float32).reshape(-1, block.n_rows), False
         return _softmax_visit.visit(
             block,
             ranges,
-            vectors,
+            self.w,
             problem.total_weight,
-            curved_by[: self.n_classes],
-            state[: self.n_classes],
+            state[:n_classes],
+            state[n_classes].view(np.int32),
+            self._centres,
             pairs,
             self._hessian,
             curvature.floor,

@@ -14,7 +14,7 @@ from nimsparse.solvers.nim.guarded import DEFAULT_LAG, GuardedRun
 from nimsparse.solvers.nim.models import PointModel, RowModels, SumModel, hessian_threads
 from nimsparse.solvers.nim.published import PlainRun, Schedule
 from nimsparse.solvers.nim.small import is_small, small_steps
-from nimsparse.solvers.nim.softmax_models import SoftmaxModels
+from nimsparse.solvers.nim.softmax_models import SoftmaxModels, state_width
 from nimsparse.subproblem.choice import INNER_NAMES, inner_refusal
 
 # More batches than this save no further epoch on a9a or ijcnn1, and solves may take this share of the rows' time.
@@ -94,7 +94,7 @@ class Newton(Solver):
     def memory(self, shape: Shape) -> int:
         # Beside the threads' sums: their packed parts, the factor, and a Hessian and factor for the proof.
         blocks = 1.6 * hessian_threads(shape.size, shape.n_entries) + 4
-        state = 8 * (2 * shape.n_outputs + (not self.exact)) * shape.n_rows * shape.in_memory
+        state = 8 * (state_width(shape.n_outputs) + (not self.exact)) * shape.n_rows * shape.in_memory
         return int(8 * blocks * shape.size**2 + state)
 
     def schedule(self, problem: Problem) -> Schedule:
@@ -169,6 +169,11 @@ class NIM(Newton):
         if self.order == "random" and not shape.in_memory:
             return f"the random order needs the rows in memory; use {option('order', 'shuffled')}"
         return super().refusal(shape)
+
+    def memory(self, shape: Shape) -> int:
+        # A softmax keeps a centre for each batch, in a table that grows by halves.
+        centres = 3 * shape.n_rows // self.batch_size if self.batch_size and shape.n_outputs > 1 else 0
+        return super().memory(shape) + 8 * centres * shape.size
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         penalty, shortcut = problem.penalty, None

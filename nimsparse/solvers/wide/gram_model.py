@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers, untouched_room
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.solvers.wide._members import minimise_over_members
@@ -57,7 +57,7 @@ class GramModel:
         kept = self.places[moving]
         kept, capacity = np.sort(kept[kept > 0]) - 1, int(GROWTH * len(moving)) + SPARE
         self.method = _active_set.ActiveSet(capacity, UPDATES_A_SOLVE * capacity**2)
-        old, self.matrix, count = self.matrix, np.empty((capacity, capacity)), len(kept)
+        old, self.matrix, count = self.matrix, untouched_room((capacity, capacity)), len(kept)
         for start in range(0, count, BAND):
             band = kept[start : start + BAND]
             self.matrix[start : start + len(band), :count] = old.take(band, axis=0).take(kept, axis=1)
