@@ -67,19 +67,38 @@ cdef class Narrowing(Job):
             self.scan(<const int32_t*>self.indptr, thread)
 
 
-def narrowed(X, columns):
-    """The values, indices and indptr of a checked CSR matrix on these rising columns."""
+cdef Narrowing reading(X, places, indptr):
     cdef Narrowing job = Narrowing()
-    cdef int n_threads = threads_for(X.data.size)
-    job.places = places = np.full(X.shape[1], -1, np.int32)
-    places[columns] = np.arange(len(columns), dtype=np.int32)
-    indptr = np.zeros_like(X.indptr)
+    if len(places) != X.shape[1]:
+        raise ValueError("the places do not suit the columns")
     job.indptr, job.indices, job.values = address(X.indptr), address(X.indices), address(X.data)
     job.n_rows, job.wide, job.single = X.shape[0], X.indices.itemsize == 8, X.data.itemsize == 4
-    job.new_indptr, job.counting = address(indptr), True
-    job.run(n_threads)
-    np.cumsum(indptr, out=indptr)
+    job.places, job.new_indptr = places, address(indptr)
+    return job
+
+
+def places_of(columns, n_columns):
+    """For each column, its place among these, or -1."""
+    places = np.full(n_columns, -1, np.int32)
+    places[columns] = np.arange(len(columns), dtype=np.int32)
+    return places
+
+
+def row_ends(X, places):
+    """The indptr of a checked CSR matrix on the columns that have a place."""
+    indptr = np.zeros_like(X.indptr)
+    cdef Narrowing job = reading(X, places, indptr)
+    job.counting = True
+    job.run(threads_for(X.data.size))
+    return np.cumsum(indptr, out=indptr)
+
+
+def narrowed(X, columns):
+    """Its values, indices and indptr on these rising columns."""
+    places = places_of(columns, X.shape[1])
+    indptr = row_ends(X, places)
+    cdef Narrowing job = reading(X, places, indptr)
     indices, values = np.empty(indptr[job.n_rows], X.indices.dtype), np.empty(indptr[job.n_rows], X.data.dtype)
-    job.new_indices, job.new_values, job.counting = address(indices), address(values), False
-    job.run(n_threads)
+    job.new_indices, job.new_values = address(indices), address(values)
+    job.run(threads_for(X.data.size))
     return values, indices, indptr

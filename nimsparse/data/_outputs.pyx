@@ -7,7 +7,7 @@ Weights are (outputs, size) and row vectors (outputs, rows), as everywhere.
 import numpy as np
 
 from libc.math cimport fabs
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
 from nimsparse.data._rows cimport TILE, RowJob, RowView, Tile
@@ -23,6 +23,7 @@ from nimsparse.data.line cimport (
     sparse_row,
     take_entries,
     transpose,
+    value_at,
 )
 from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.native.vector cimport simd_axpy, simd_sum
@@ -53,6 +54,9 @@ cdef class DensePass(RowJob):
     cdef const double[::1] row_weights
     cdef const double[:, ::1] vectors, factors
     cdef double[:, ::1] result, moves, powers
+
+    def __init__(self, RowView view):
+        self.view = view
 
     cdef void curve(self, const Tile* tile, double* moves) noexcept nogil:
         cdef double means[TILE]
@@ -99,7 +103,8 @@ cdef class DensePass(RowJob):
         for k in range(self.n_outputs if self.intercept else 0):
             self.sums[thread, k * self.size + d] += simd_sum(n, moves + k * pitch)
 
-    def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+    def finish(self, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+        cdef RowView view = self.view
         cdef int most_threads = pool_size()
         self.n_outputs, self.size, self.power = n_outputs, size, power
         self.vectors, self.factors, self.row_weights = vectors, factors, row_weights
@@ -115,11 +120,11 @@ cdef class DensePass(RowJob):
 cdef class SparsePass(Job):
     """The same with each column's outputs side by side. Many columns go by bands, each with a pass of its own."""
 
-    cdef RowView view
+    cdef object block
     cdef const char* indptr
     cdef Line entries
     cdef int n_outputs, width, power
-    cdef int64_t size, n_bands, first, stop, fetched_entries
+    cdef int64_t n_rows, n_columns, n_read, size, n_bands, first, stop, source_stop, fetched_entries
     cdef bint multiplies, transposes, fetch
     cdef Stage stage
     cdef int64_t[::1] cursors
@@ -128,9 +133,34 @@ cdef class SparsePass(Job):
     cdef double[:, ::1] interleaved, result, moves
     cdef double[:, :, ::1] sums
 
-    def __init__(self, X):
-        self.indptr = address(X.indptr)
+    # For a `Selection`: its places, and each thread's room for a row's selected entries.
+    cdef const int32_t[::1] places
+    cdef int32_t[:, ::1] sifted_indices
+    cdef double[:, ::1] sifted_values
+
+    def __init__(self, block):
+        selection = block.selection
+        X = block.X if selection is None else selection.whole.X
+        self.block, self.n_rows, self.n_columns = block, block.n_rows, block.n_columns
+        self.indptr, self.n_read = address(X.indptr), X.indptr[self.n_rows]
         take_entries(&self.entries, X, False)
+        self.places = None if selection is None else selection.places
+        if selection is not None:
+            room = pool_size(), np.diff(X.indptr).max() + 16
+            self.sifted_indices, self.sifted_values = np.empty(room, np.int32), np.empty(room)
+
+    cdef inline Line sifted(self, Line row, int thread) noexcept nogil:
+        """Each entry is written, and overwritten if its column has no place."""
+        cdef const int32_t* places = &self.places[0]
+        cdef int32_t* indices = &self.sifted_indices[thread, 0]
+        cdef double* values = &self.sifted_values[thread, 0]
+        cdef int64_t k, count = 0
+        cdef int32_t place
+        for k in range(row.count):
+            place = places[index_at(&row, row.index_bytes, k)]
+            indices[count], values[count] = place, value_at(&row, row.value_bytes, k)
+            count += place >= 0
+        return Line(<const char*>indices, <const char*>values, count, 4, 8)
 
     cdef inline void between(self, double* moves, int64_t i) noexcept nogil:
         """From one row's margins to its factors, or out to the result."""
@@ -155,7 +185,7 @@ cdef class SparsePass(Job):
     cdef inline Line take_band(self, int64_t i, int64_t later) noexcept nogil:
         """The row's entries before column `stop` that no band has taken. Meanwhile it fetches a later row's."""
         cdef Line row = self.rest_of(i), ahead = self.rest_of(later)
-        cdef int64_t k, count = 0, stop = self.stop
+        cdef int64_t k, count = 0, stop = self.source_stop
         for k in range(0, min(ahead.count, self.fetched_entries), 8):
             __builtin_prefetch(ahead.indices + k * ahead.index_bytes)
             __builtin_prefetch(ahead.values + k * ahead.value_bytes)
@@ -165,19 +195,21 @@ cdef class SparsePass(Job):
         return part_of(&row, 0, count)
 
     cdef void visit_rows(self, int thread) noexcept nogil:
-        cdef int64_t i, k, width = self.width, ones = self.view.n_columns * width
-        cdef int64_t stop = self.view.n_rows * (thread + 1) // self.n_threads
-        cdef bint banded = self.n_bands > 1, opens = self.first == 0, closes = self.stop > self.view.n_columns
+        cdef int64_t i, k, width = self.width, ones = self.n_columns * width
+        cdef int64_t stop = self.n_rows * (thread + 1) // self.n_threads
+        cdef bint banded = self.n_bands > 1, opens = self.first == 0, closes = self.stop > self.n_columns
         cdef const double* weights = &self.interleaved[0, 0] - self.first * width
         cdef double* sums = &self.sums[thread, 0, 0] - self.first * width
         cdef double* moves
         cdef Line row
         if self.transposes:
             memset(&self.sums[thread, 0, 0], 0, (self.stop - self.first) * width * sizeof(double))
-        for i in range(self.view.n_rows * thread // self.n_threads, stop):
+        for i in range(self.n_rows * thread // self.n_threads, stop):
             if i % 256 == 0 and self.should_stop(thread):
                 return
             row = self.take_band(i, min(i + 4, stop - 1)) if banded else sparse_row(&self.entries, self.indptr, i)
+            if self.places is not None:
+                row = self.sifted(row, thread)
             moves = &self.moves[i if banded else thread, 0]
             if self.multiplies:
                 for k in range(width if opens else 0):
@@ -212,33 +244,36 @@ cdef class SparsePass(Job):
             place += count
 
     cdef int run_bands(self, bint multiplies, bint transposes, int n_threads) except -1:
-        cdef int64_t band, height = self.view.n_columns + 1
+        cdef int64_t band, height = self.n_columns + 1
         self.multiplies, self.transposes = multiplies, transposes
         if self.n_bands > 1:
-            self.cursors = np.zeros(self.view.n_rows, np.int64)
-            self.fetched_entries = 8 + 2 * self.view.n_entries // (self.view.n_rows * self.n_bands)
+            self.cursors = np.zeros(self.n_rows, np.int64)
+            self.fetched_entries = 8 + 2 * self.n_read // (self.n_rows * self.n_bands)
         for band in range(self.n_bands):
             self.first, self.stop = height * band // self.n_bands, height * (band + 1) // self.n_bands
+            self.source_stop = self.stop
+            if self.places is not None:
+                self.source_stop = self.block.selection.columns[self.stop] if self.stop < height - 1 else len(self.places)
             for stage in [INTERLEAVE] * multiplies + [ROWS] + [COLLECT] * transposes:
                 self.stage = stage
                 self.run(n_threads)
         return 0
 
-    def finish(self, RowView view, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
-        cdef int64_t n_entries = view.n_entries, height = view.n_columns + 1
+    def finish(self, int n_outputs, int64_t size, vectors, factors, row_weights, int power):
+        cdef int64_t n_entries = self.block.n_entries, height = self.n_columns + 1
         cdef bint multiplies = vectors is not None, transposes = factors is not None
-        self.view, self.n_outputs, self.size, self.width = view, n_outputs, size, (n_outputs + 3) // 4 * 4
+        self.n_outputs, self.size, self.width = n_outputs, size, (n_outputs + 3) // 4 * 4
         self.vectors, self.factors, self.row_weights, self.power = vectors, factors, row_weights, power
         # A thread must do more work than it takes to clear and add its sums.
         cdef int n_threads = min(threads_for(n_entries * self.n_outputs / 4), 1 + n_entries // (2 * height))
-        self.n_bands = min(height * self.width // BAND_NUMBERS, n_entries // (ENTRIES_A_BAND * view.n_rows + 1))
-        if self.n_bands < 2 or view.n_rows > height:
+        self.n_bands = min(height * self.width // BAND_NUMBERS, n_entries // (ENTRIES_A_BAND * self.n_rows + 1))
+        if self.n_bands < 2 or self.n_rows > height:
             self.n_bands, self.moves = 1, np.zeros((n_threads, self.width + 16))
         else:
-            self.moves = np.zeros((view.n_rows, self.width))
+            self.moves = np.zeros((self.n_rows, self.width))
         height = (height + self.n_bands - 1) // self.n_bands
         self.fetch = height * self.width > CACHED_NUMBERS
-        self.result = result = np.empty((self.n_outputs, self.size if transposes else self.view.n_rows))
+        self.result = result = np.empty((self.n_outputs, self.size if transposes else self.n_rows))
         self.sums = side_by_side(n_threads, height if transposes else 1, self.width)
         self.interleaved = side_by_side(1, height if multiplies else 1, self.width)[0]
         if multiplies and transposes and self.n_bands > 1:
@@ -253,9 +288,9 @@ cdef object one_pass(block, int n_outputs, int64_t size, vectors, factors, row_w
         raise ValueError(f"{size} weights do not suit {block.n_columns} columns")
     if factors is not None and factors.shape != (n_outputs, block.n_rows):
         raise ValueError("the factors do not suit the rows")
-    job = DensePass() if block.view.dense else SparsePass(block.X)
+    job = DensePass(block.view) if block.selection is None and block.view.dense else SparsePass(block)
     vectors, factors = [None if part is None else np.ascontiguousarray(part) for part in (vectors, factors)]
-    return job.finish(block.view, n_outputs, size, vectors, factors, row_weights, power)
+    return job.finish(n_outputs, size, vectors, factors, row_weights, power)
 
 
 def products(block, vectors):

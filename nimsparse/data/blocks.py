@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Block:
     offset: Floats | None = None
     first_row: int = 0
     """The block's place among its source's rows."""
+    selection: ClassVar[Any] = None
+    """For rows that are read in place from some of a wider block's columns, their `Selection`."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.endswith("view")}

@@ -44,10 +44,6 @@ def heavy_columns(block: Block, least_sum: float) -> Integers | None:
     return heavy if 0 < len(heavy) < block.n_columns / 2 else None
 
 
-def select(columns: Integers, block: Block) -> Block:
-    return block.with_columns(columns)
-
-
 def probed_rows(n_rows: int) -> list[int]:
     return [k * (n_rows - 1) // (PROBED_ROWS - 1) for k in range(PROBED_ROWS)]
 

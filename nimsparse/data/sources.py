@@ -16,6 +16,8 @@ from nimsparse.data.features import Features
 T = TypeVar("T")
 
 GOLDEN_SECTION = (math.sqrt(5) - 1) / 2
+# In the `sketch` of a block that does not hold its matrix.
+SKETCHED_ROWS = 1024
 
 
 def add(first: Any, second: Any) -> Any:

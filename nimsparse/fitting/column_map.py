@@ -15,11 +15,11 @@ from nimsparse.data.columns import (
     far_off_levels,
     heavy_columns,
     modal_levels,
-    select,
     widen,
     would_lose_digits,
 )
 from nimsparse.data.levels import remove_level
+from nimsparse.data.selection import select
 from nimsparse.data.sources import RowSource
 from nimsparse.errors import OptionError, option
 from nimsparse.fitting.groups import feature_groups, grouped

@@ -182,7 +182,7 @@ class FitProblem:
         """The model with these solver vectors, one a row."""
         options = self.options
         columns, weights, intercepts = self.column_map.to_user(
-            vectors, mostly_zero=self.along_path and l1 > 0
+            vectors, mostly_zero=l1 > 0 and (self.along_path or len(vectors) > 1)
         )
         if self.multi_class == "multinomial":
             # A softmax ignores what all classes share, so of the equal answers give the one that sums to zero.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from nimsparse._utils.arrays import Floats, Mask
+from nimsparse._utils.arrays import Floats, Mask, untouched_zeros
 from nimsparse._utils.checks import require_choice, require_number
 from nimsparse.data.features import Features
 from nimsparse.data.libsvm.array import index_base_of
@@ -103,6 +103,9 @@ class Model(PackedFields):
     @cached_property
     def coef(self) -> Floats:
         """A copy of the weights over all columns, (d,) or (K, d); MemoryLimitError if it cannot fit."""
+        if packed := self._still_packed():
+            self._write_coef(coef := self._over_features(packed.shape[:-1], 0.0))
+            return coef
         return self._spread(self.weights, 0.0)
 
     @property
@@ -439,7 +442,9 @@ class Model(PackedFields):
             f"a dense array over {self.n_features:,} features",
             "use sparse_coef, or columns and weights",
         )
-        return np.zeros(shape) if fill == 0 else np.full(shape, fill)  # untouched zeros take no memory
+        if fill != 0:
+            return np.full(shape, fill)
+        return untouched_zeros(shape) if self._still_packed() else np.zeros(shape)
 
     def _write_coef(self, zeros: Floats) -> None:
         if packed := self._still_packed():

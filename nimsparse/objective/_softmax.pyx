@@ -4,7 +4,6 @@
 import numpy as np
 
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
 
 from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.objective.softmax_rows cimport curve_rows, evaluate_rows
@@ -16,34 +15,28 @@ cdef enum:
 cdef class Evaluation(Job):
     cdef const double[::1] y
     cdef double[:, ::1] margins, probabilities, slopes, totals
-    cdef bint lower
 
     cdef void run_thread(self, int thread) noexcept nogil:
         cdef int64_t start = self.y.shape[0] * thread // self.n_threads
         cdef int64_t stop = self.y.shape[0] * (thread + 1) // self.n_threads
-        cdef int64_t k, count
-        cdef double* lowered
+        cdef int64_t count
         while start < stop:
-            count, lowered = min(<int64_t>STRETCH, stop - start), &self.margins[0, start]
-            if not self.lower:
-                lowered = &self.slopes[0, start]
-                for k in range(self.margins.shape[0]):
-                    memcpy(&self.slopes[k, start], &self.margins[k, start], count * sizeof(double))
-            evaluate_rows(self.margins.shape[0], self.y.shape[0], count, &self.y[start], lowered,
+            count = min(<int64_t>STRETCH, stop - start)
+            evaluate_rows(self.margins.shape[0], self.y.shape[0], count, &self.y[start], &self.margins[0, start],
                           &self.probabilities[0, start], &self.slopes[0, start], &self.totals[0, start],
                           &self.totals[1, start])
             start += STRETCH
 
 
-def evaluate(const double[::1] y, double[:, ::1] margins, bint lower):
-    """With `lower`, each row's margins are lowered until the largest is 0. Minus infinity leaves a class out.
+def evaluate(const double[::1] y, double[:, ::1] margins):
+    """Each row's margins are lowered until the largest is 0. Minus infinity leaves a class out.
 
     Returns the probabilities, the slopes, the log of each row's total odds, and its loss.
     """
     cdef Evaluation job = Evaluation()
     if margins.shape[1] != y.shape[0]:
         raise ValueError("labels and margins differ in length")
-    job.y, job.margins, job.lower = y, margins, lower
+    job.y, job.margins = y, margins
     job.probabilities = probabilities = np.empty((margins.shape[0], y.shape[0]))
     job.slopes = slopes = np.empty_like(probabilities)
     job.totals = totals = np.empty((2, y.shape[0]))

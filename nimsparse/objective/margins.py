@@ -1,69 +1,54 @@
 """The loss of rows in memory as a function of their margins, for solvers that form the margins themselves."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nimsparse._utils.arrays import Floats
+from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import ROUNDING, Dual
 from nimsparse.objective.multinomial import _softmax, intercept_hessian
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import products, transposed
 
+if TYPE_CHECKING:
+    from nimsparse.objective import _softmax_sums
+else:
+    _softmax_sums = load_kernel("nimsparse.objective._softmax_sums")
+
 INTERCEPT_STEPS = 6
 
 
-class MarginLoss:
-    """At one point. Arrays are (outputs, rows) and carry the rows' shares, the margins aside.
+class MarginLoss(ABC):
+    """At one point. Arrays are (outputs, rows) and carry the rows' shares, the products and margins aside.
 
     A row's Hessian is diag(own) - own coupling', and `coupling` is None for a single output.
     """
 
-    def __init__(self, rows: "LossByMargins", products: Floats) -> None:
-        self.rows, self.products = rows, products
-        block, row_weights = rows.block, rows.row_weights
-        margins = products if block.offset is None else products + block.offset
-        self.margins = margins if block.sample_weight is None else margins * (block.sample_weight > 0)
-        self.coupling: Floats | None = None
-        if len(products) == 1:
-            self._row_losses, self.slopes, self.own, self.loss_value, sums = (
-                rows.problem.loss.kernel.weighted(block.y, self.margins, row_weights)
-            )
-            self.slope_sums, self.intercept_hessian, self.abs_slopes = sums[:1], sums[None, 1:2], sums[2:]
-        else:
-            self.coupling, self.slopes, _, self._row_losses = _softmax.evaluate(block.y, self.margins, False)
-            self.slopes *= row_weights
-            self.loss_value = float(row_weights @ self._row_losses)
+    rows: "LossByMargins"
+    products: Floats
+    margins: Floats
+    slopes: Floats
+    own: Floats
+    diagonal: Floats
+    coupling: Floats | None
+    loss_value: float
+    slope_sums: Floats
+    abs_slopes: Floats
+    intercept_hessian: Floats
 
-    # For a single output the kernel has already given the next four.
-
-    @cached_property
-    def own(self) -> Floats:
-        assert self.coupling is not None
-        return self.coupling * self.rows.row_weights
-
-    @cached_property
-    def slope_sums(self) -> Floats:
-        return self.slopes.sum(axis=1)
-
-    @cached_property
-    def abs_slopes(self) -> Floats:
-        return np.abs(self.slopes).sum(axis=1)
-
-    @cached_property
-    def intercept_hessian(self) -> Floats:
-        assert self.coupling is not None
-        return intercept_hessian(self.rows.row_weights, self.coupling)
-
-    @cached_property
-    def diagonal(self) -> Floats:
-        return self.own if self.coupling is None else self.own * (1 - self.coupling)
-
+    @abstractmethod
     def curve(self, moves: Floats) -> Floats:
         """Each row's Hessian times its moves."""
-        if self.coupling is None:
-            return self.own * moves
-        return _softmax.weighted_curve(self.coupling, moves, self.rows.row_weights)
+
+    @abstractmethod
+    def slope_along(self, moves: Floats) -> float: ...
+
+    @abstractmethod
+    def shifted(self, shift: Floats) -> "MarginLoss":
+        """With this much more on each intercept."""
 
     def measurement(self) -> Measurement:
         """One pass, for the gradient."""
@@ -74,7 +59,7 @@ class MarginLoss:
 
     def with_best_intercept(self) -> tuple["MarginLoss", Floats]:
         """Newton steps on the intercepts alone, and their sum. They make the slopes a feasible dual point."""
-        best, shift = self, np.zeros(len(self.slopes))
+        best, shift = self, np.zeros(self.rows.problem.n_outputs)
         for _ in range(INTERCEPT_STEPS if self.rows.problem.fit_intercept else 0):
             gradient = best.slope_sums
             sums = zip(gradient.tolist(), best.abs_slopes.tolist(), strict=True)
@@ -91,14 +76,41 @@ class MarginLoss:
                 scales[best.abs_slopes.argmax()] = 0
                 scaled = hessian * scales * scales[:, None]
                 step = -scales * np.linalg.lstsq(scaled, scales * gradient, rcond=ROUNDING)[0]
-            trial = MarginLoss(self.rows, self.products + (shift + step)[:, None])
+            trial = self.shifted(shift + step)
             if not trial.loss_value <= best.loss_value * (1 + ROUNDING):
                 break
             best, shift = trial, shift + step
         return best, shift
 
+    def dual_at(self, w: Floats, values: Floats) -> Dual:
+        """The dual point nearest to these (outputs, rows) values, where `w` is this point. One pass."""
+        return self.rows.problem.dual_of(w, values)
+
+
+class ScalarMarginLoss(MarginLoss):
+    coupling = None
+
+    def __init__(self, rows: "LossByMargins", products: Floats) -> None:
+        self.rows, self.products, block = rows, products, rows.block
+        margins = products if block.offset is None else products + block.offset
+        self.margins = margins if block.sample_weight is None else margins * (block.sample_weight > 0)
+        self._row_losses, self.slopes, self.own, self.loss_value, sums = rows.problem.loss.kernel.weighted(
+            block.y, self.margins, rows.row_weights
+        )
+        self.slope_sums, self.intercept_hessian, self.abs_slopes = sums[:1], sums[None, 1:2], sums[2:]
+        self.diagonal = self.own
+
+    def curve(self, moves: Floats) -> Floats:
+        return self.own * moves
+
+    def slope_along(self, moves: Floats) -> float:
+        return float(np.vdot(self.slopes, moves))
+
+    def shifted(self, shift: Floats) -> MarginLoss:
+        return ScalarMarginLoss(self.rows, self.products + shift[0])
+
     def dual(self, values: Floats) -> Dual:
-        """For a single output: the dual point of these values, moved to suit a free intercept. One pass."""
+        """The dual point of these values, moved to suit a free intercept. One pass."""
         problem, block, row_weights = self.rows.problem, self.rows.block, self.rows.row_weights
         values = values.copy()
         problem.count_passes()
@@ -116,10 +128,86 @@ class MarginLoss:
         return problem.dual(loss_gap, Xt_dual, np.abs(values).sum(keepdims=True))
 
     def dual_at(self, w: Floats, values: Floats) -> Dual:
-        """Of any (outputs, rows) values, where `w` is this point. Free columns need sums that `dual` leaves out."""
-        problem = self.rows.problem
-        plain = problem.n_outputs == 1 and problem.penalty.holds_every_column
-        return self.dual(values[0]) if plain else problem.dual_of(w, values)
+        # Free columns need sums that `dual` leaves out.
+        plain = self.rows.problem.penalty.holds_every_column
+        return self.dual(values[0]) if plain else super().dual_at(w, values)
+
+
+class SoftmaxMarginLoss(MarginLoss):
+    """With many classes each array can outweigh the rows. So it keeps only the products, and `coupling` once asked."""
+
+    def __init__(self, rows: "LossByMargins", products: Floats, shift: Floats | None = None) -> None:
+        self.rows, self._unshifted = rows, products
+        self._shift = np.zeros(len(products)) if shift is None else shift
+        self._known: tuple[float, float, Floats, Floats, Floats] | None = None
+
+    def _summed(self, **wanted: Any) -> tuple[float, float, Floats, Floats, Floats]:
+        rows = self.rows
+        self._known = _softmax_sums.summed(
+            rows.block.y, rows.row_weights, self._unshifted, self._shift, **wanted
+        )
+        return self._known
+
+    @property
+    def loss_value(self) -> float:  # type: ignore[override]
+        return (self._known or self._summed())[0]
+
+    @property
+    def slope_sums(self) -> Floats:  # type: ignore[override]
+        return (self._known or self._summed())[2]
+
+    @property
+    def abs_slopes(self) -> Floats:  # type: ignore[override]
+        return (self._known or self._summed())[3]
+
+    @cached_property
+    def intercept_hessian(self) -> Floats:  # type: ignore[override]
+        return intercept_hessian(self._summed(couples=True)[4])
+
+    @property
+    def products(self) -> Floats:  # type: ignore[override]
+        if self._shift.any():
+            self._unshifted, self._shift = self._unshifted + self._shift[:, None], np.zeros(len(self._shift))
+        return self._unshifted
+
+    @property
+    def margins(self) -> Floats:  # type: ignore[override]
+        return self.products * (self.rows.row_weights > 0)
+
+    @cached_property
+    def coupling(self) -> Floats:  # type: ignore[override]
+        self._summed(probabilities=(probabilities := np.empty_like(self._unshifted)))
+        return probabilities
+
+    @property
+    def slopes(self) -> Floats:  # type: ignore[override]
+        self._summed(slopes=(slopes := np.empty_like(self._unshifted)))
+        return slopes
+
+    def into_slopes(self) -> Floats:
+        """The slopes, written over the products. That spoils this point's arrays, and its shifted relatives'."""
+        self._summed(slopes=self._unshifted)
+        return self._unshifted
+
+    @property
+    def own(self) -> Floats:  # type: ignore[override]
+        return self.coupling * self.rows.row_weights
+
+    @property
+    def diagonal(self) -> Floats:  # type: ignore[override]
+        diagonal = 1 - self.coupling
+        diagonal *= self.coupling
+        diagonal *= self.rows.row_weights
+        return diagonal
+
+    def curve(self, moves: Floats) -> Floats:
+        return _softmax.weighted_curve(self.coupling, moves, self.rows.row_weights)
+
+    def slope_along(self, moves: Floats) -> float:
+        return self._summed(moves=moves)[1]
+
+    def shifted(self, shift: Floats) -> MarginLoss:
+        return SoftmaxMarginLoss(self.rows, self._unshifted, self._shift + shift)
 
 
 class LossByMargins:
@@ -133,4 +221,7 @@ class LossByMargins:
         return products(self.block, w.reshape(self.problem.n_outputs, -1))
 
     def at(self, w: Floats) -> MarginLoss:
-        return MarginLoss(self, self.products(w))
+        return self.given(self.products(w))
+
+    def given(self, products: Floats) -> MarginLoss:
+        return (ScalarMarginLoss if len(products) == 1 else SoftmaxMarginLoss)(self, products)

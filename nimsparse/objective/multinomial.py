@@ -38,16 +38,10 @@ def add_hessian(block: Block, row_weights: Floats, new: Floats, old: Floats | No
     _pairs.add_hessian(block.view, row_weights, new, old, hessian)
 
 
-def laplacian(between: Floats) -> Floats:
-    """Of a graph with these weights on its edges. The diagonal must be 0."""
+def intercept_hessian(couplings: Floats) -> Floats:
+    """From the sums of p_k p_l below the diagonal. As a Laplacian it subtracts nothing when a class is near certain."""
+    between = couplings + couplings.T
     return np.diag(between.sum(axis=1)) - between
-
-
-def intercept_hessian(row_weights: Floats, probabilities: Floats) -> Floats:
-    """As a Laplacian, which subtracts nothing when one class is near certain."""
-    between = (probabilities * row_weights) @ probabilities.T
-    np.fill_diagonal(between, 0)
-    return laplacian(between)
 
 
 class Softmax(RowTerms):
@@ -64,7 +58,7 @@ class Softmax(RowTerms):
     def _evaluate(self, margins: Floats) -> None:
         self.margins = margins
         self.probabilities, self.slopes, self.log_total, self.loss_value = _softmax.evaluate(
-            self.block.y, margins, True
+            self.block.y, margins
         )
 
     def curve(self, moves: Floats, rows: slice = slice(None)) -> Floats:

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t
 
 from nimsparse.data._rows cimport TILE
-from nimsparse.native.vector cimport simd_exp, simd_log, simd_log1p
+from nimsparse.native.vector cimport simd_dot, simd_exp, simd_log, simd_log1p
 
 
 cdef inline void evaluate_rows(int n_classes, int64_t stride, int count, const double* y, double* margins,
@@ -66,3 +66,15 @@ cdef inline void curve_rows(int64_t n_classes, int64_t stride, int count, const 
     for k in range(n_classes):
         for i in range(count):
             out[k * stride + i] = p[k * stride + i] * (moves[k * stride + i] * totals[i] - means[i])
+
+
+cdef inline void add_couplings(int64_t n_classes, int64_t stride, int count, const double* row_weights,
+                               const double* p, double* out) noexcept nogil:
+    """Below the diagonal, the weighted sums of the products of two classes' probabilities."""
+    cdef double weighted[TILE]
+    cdef int64_t i, k, m
+    for k in range(n_classes):
+        for i in range(count):
+            weighted[i] = row_weights[i] * p[k * stride + i]
+        for m in range(k):
+            out[k * n_classes + m] += simd_dot(count, weighted, p + m * stride)

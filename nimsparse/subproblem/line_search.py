@@ -101,16 +101,17 @@ def search_by_margins(
     products: Callable[[Floats], Floats],
 ) -> tuple[Floats, MarginLoss, float]:
     """The same where a trial costs O(n) and not a pass. `products` maps weights to their margins."""
-    whole = products(w_newton)
+    rows, whole = point_loss.rows, products(w_newton)
     moves = whole - point_loss.products
 
-    def trial(length: float) -> tuple[float, float, MarginLoss]:
-        there = MarginLoss(point_loss.rows, whole if length == 1 else point_loss.products + length * moves)
-        return there.loss_value, float(np.vdot(there.slopes, moves)), there
+    def trial(length: float) -> tuple[float, float, MarginLoss | None]:
+        there = rows.given(whole if length == 1 else point_loss.products + length * moves)
+        slope = there.slope_along(moves)
+        return there.loss_value, slope, there if length == 1 else None
 
     length, there = _search(trial, penalty, w, w_newton, point_loss.loss_value, gradient)
-    if there is None:
+    if not length:
         return w, point_loss, 0.0
     w = _point(penalty, w, w_newton, length)
     # Margins that are summed afresh do not drift from the weights.
-    return w, there if length == 1 else MarginLoss(point_loss.rows, products(w)), length
+    return w, there or rows.given(products(w)), length

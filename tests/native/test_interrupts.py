@@ -9,7 +9,7 @@ import pytest
 from nimsparse.data.blocks import Block
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.objective.losses.registry import loss_named
-from nimsparse.solvers.wide.dual_cd import _dual_ascent
+from nimsparse.solvers.wide.scalar_ascent import _dual_ascent
 from nimsparse.subproblem._iterative import ConjugateGradient
 
 

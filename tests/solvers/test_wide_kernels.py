@@ -14,11 +14,12 @@ from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.penalties.uniform import UniformPenalty
 from nimsparse.solvers.wide.cocoa import zeroed_copies
 from nimsparse.solvers.wide.column_store import ColumnStore, _screening
-from nimsparse.solvers.wide.dual_cd import _dual_ascent, _softmax_ascent
 from nimsparse.solvers.wide.full_gradient import _coarse
 from nimsparse.solvers.wide.preconditioner import _packed_factors
+from nimsparse.solvers.wide.scalar_ascent import _dual_ascent
 from nimsparse.solvers.wide.set_hessian import SetHessian
 from nimsparse.solvers.wide.shifts import Shifts
+from nimsparse.solvers.wide.softmax_ascent import _side_by_side, _softmax_ascent
 from nimsparse.subproblem import _cholesky
 from tests.reference import loss_terms
 from tests.solvers.wide_reference import wide_data
@@ -73,7 +74,9 @@ def test_a_descent_sweep_equals_exact_coordinate_steps(n_outputs):
     w, twin = centre.copy(), centre.copy()
     states = np.zeros((n_outputs + (n_outputs > 1), 31))
     for _ in range(2):
-        store.coordinates(subset).sweep(order, w, terms, own, coupling, states, 1.0)
+        store.coordinates(subset).sweep(
+            order, w, terms, own if coupling is None else np.ones((1, 30)), coupling, states, 1.0
+        )
         for j in order:
             curvature = hessian[j, j] + damping
             pull = (
@@ -178,22 +181,39 @@ def test_the_screen_ranks_weights_by_their_pull(factors):
 def test_a_softmax_dual_step_nearly_solves_its_row(reach):
     X, y = wide_data(classes=5)
     rows, copies = (
-        np.tile([np.nan] * 5 + [0.0] * 5 + [np.nan], (60, 1)),
+        np.full((60, 6), np.nan),
         zeroed_copies(1, 8 * (X.shape[1] + 1)),
     )
     state = np.full(60, 1 / 60), rows, copies, reach, 0.0, 0
     kernel, W = _softmax_ascent.SoftmaxAscent(5, Block(X, y * 1.0), *state), copies.reshape(-1, 8)[:-1, :5]
     for i in [*range(60), *range(60)]:
         row, label = X[[i]].toarray()[0], np.arange(5) == y[i]
-        z, dual, stiffness = row @ W, rows[i, 5:10].copy(), reach * row @ row / 60
+        z, dual, stiffness = row @ W, np.nan_to_num(softmax(rows[i, :5]) - label), reach * row @ row / 60
         start = z if np.isnan(rows[i, 0]) else rows[i, :5].copy()
         kernel.select([i])
         kernel.sweep(1.0, 1)
         before, after = (u - z + stiffness * (softmax(u) - label - dual) for u in (start, rows[i, :5]))
         first = np.linalg.norm(before - softmax(start) @ (start - z))
         assert np.linalg.norm(after - after.mean()) <= 0.1 * first + 1e-7
-        np.testing.assert_allclose(rows[i, 5:10], softmax(rows[i, :5]) - label, atol=1e-14)
-    np.testing.assert_allclose(W, -reach * (X.T @ rows[:, 5:10]) / 60, atol=1e-13 * reach)
+    duals = softmax(rows[:, :5], axis=1) - np.eye(5)[y.astype(int)]
+    np.testing.assert_allclose(W, -reach * (X.T @ duals) / 60, atol=1e-13 * reach)
+
+
+@pytest.mark.parametrize("n_outputs", [3, 8, 37])
+@pytest.mark.parametrize(("index_type", "value_type"), [(np.int32, np.float64), (np.int64, np.float32)])
+@pytest.mark.parametrize("density", [0, 0.3])
+def test_side_by_side_passes_match_numpy(n_outputs, index_type, value_type, density):
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((900, 200), density=density, random_state=rng, format="csr", dtype=value_type)
+    X.indices, X.indptr = X.indices.astype(index_type), X.indptr.astype(index_type)
+    twin, factors = np.column_stack([X.toarray(), np.ones(900)]), rng.normal(size=(n_outputs, 900))
+    matrix = rng.normal(size=(201, -(-n_outputs // 4) * 4))
+    with threads(2):
+        products = _side_by_side.products(X, matrix, n_outputs)
+        np.testing.assert_allclose(products, (twin @ matrix).T[:n_outputs], atol=1e-12)
+        _side_by_side.transposed(X, factors, matrix)
+    np.testing.assert_allclose(matrix[:, :n_outputs], twin.T @ factors.T, atol=1e-12)
+    assert not matrix[:, n_outputs:].any()
 
 
 def ascent(loss, X, y, n_threads, reach):

@@ -9,7 +9,7 @@ import numpy as np
 from nimsparse._utils.arrays import AnyArray, Floats
 from nimsparse.data._rows import RowView
 from nimsparse.data.blocks import Block
-from nimsparse.data.sources import spread_order
+from nimsparse.data.sources import SKETCHED_ROWS, spread_order
 from nimsparse.data.tables.sparse_rows import NO_FEATURE, sparse_rows
 from nimsparse.native._calls import map_in_threads
 from nimsparse.native.simd import load_kernel
@@ -20,7 +20,6 @@ else:
     _columnar = load_kernel("nimsparse.data.tables._columnar")
 
 MAX_NUMBERS, MAX_LEVELS = _columnar.MAX_NUMBERS, np.iinfo(np.uint16).max
-SKETCHED_ROWS = 1024
 
 
 @dataclass(frozen=True)

@@ -91,3 +91,19 @@ class UniformPenalty(Penalty):
 
     def restricted(self, subset: Integers) -> Penalty:
         return Penalty(*self._sums.arrays(subset))
+
+
+class SideBySideRidge(UniformPenalty):
+    """For the value and the gap of l2 on a (height, width) matrix, whose last row begins with any intercepts.
+
+    Its other rows hold each column's weights for all outputs, and then zeros.
+    """
+
+    def __init__(self, l2: float, n_outputs: int, height: int, width: int, fit_intercept: bool) -> None:
+        n_penalised = (height - 1) * width
+        super().__init__(0.0, l2, 1, n_penalised, False)
+        self._sums, self.size = (
+            _uniform.UniformKernel(0.0, l2, 1, height * width, n_penalised),
+            height * width,
+        )
+        self.intercepts = self.free = n_penalised + np.arange(n_outputs * fit_intercept)

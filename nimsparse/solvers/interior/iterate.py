@@ -159,7 +159,7 @@ class Iterate:
         """A length that lowers the barrier function; 0 if there is none."""
 
         def merit_at(length: float) -> float:
-            point = MarginLoss(self.loss, self.point.products + length * direction.margins)
+            point = self.loss.given(self.point.products + length * direction.margins)
             slacks = self.slacks + length * direction.slacks
             return self._merit(self.x + length * direction.parts, point, slacks, barrier)
 

@@ -46,7 +46,7 @@ class KernelNewton:
         return step - shift * response, shift
 
     def _point(self, loss: LossByMargins) -> MarginLoss:
-        return MarginLoss(loss, (self.images + self.intercept).reshape(1, -1))
+        return loss.given((self.images + self.intercept).reshape(1, -1))
 
     def _penalty(self, l2: float) -> float:
         return l2 * float(self.coefficients @ self.images) / 2
@@ -60,7 +60,7 @@ class KernelNewton:
         penalty = self._penalty(l2)
 
         def objective_at(length: float) -> float:
-            trial = MarginLoss(point.rows, point.products + length * (moves + shift))
+            trial = point.rows.given(point.products + length * (moves + shift))
             return trial.loss_value + penalty + length * (slope + length * curvature / 2)
 
         exact = problem.loss.quadratic

@@ -11,7 +11,7 @@ from nimsparse.data._rows cimport TILE, RowJob, Tile
 from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
 from nimsparse.native.vector cimport simd_axpy, simd_dot, simd_sum
 from nimsparse.objective.losses._loss cimport LossKernel
-from nimsparse.objective.softmax_rows cimport curve_rows, evaluate_rows
+from nimsparse.objective.softmax_rows cimport add_couplings, curve_rows, evaluate_rows
 
 cdef enum:
     PITCH = TILE + 8  # between the classes of a tile, which keeps them off each other's cache sets
@@ -174,19 +174,6 @@ cdef class SoftmaxVisit(RowJob):
                 sizes[i] = max(fabs(values[i]), fabs(slopes[i]))
             out[k] += simd_dot(n, &self.row_weights[thread, 0], sizes)
 
-    cdef void add_couplings(self, int thread, int64_t n, double* out) noexcept nogil:
-        """Below the diagonal, the weighted sums of the products of two classes' probabilities."""
-        cdef double weighted[TILE]
-        cdef int64_t i, k, m
-        cdef const double* row_weights = &self.row_weights[thread, 0]
-        cdef const double* p
-        for k in range(self.n_classes):
-            p = self.part(PROBABILITIES, thread, k)
-            for i in range(n):
-                weighted[i] = row_weights[i] * p[i]
-            for m in range(k):
-                out[k * self.n_classes + m] += simd_dot(n, weighted, self.part(PROBABILITIES, thread, m))
-
     cdef void visit(self, const Tile* tile, int thread) noexcept nogil:
         cdef double log_total[TILE]
         cdef double loss_value[TILE]
@@ -212,7 +199,7 @@ cdef class SoftmaxVisit(RowJob):
             self.add_image(tile, row_weights, modelled, images + n_classes * self.size)
         if self.whole:
             self.add_sizes(thread, n, SLOPES, sizes)
-            self.add_couplings(thread, n, sizes + 2 * n_classes)
+            add_couplings(n_classes, PITCH, n, row_weights, self.part(PROBABILITIES, thread, 0), sizes + 2 * n_classes)
         else:
             for k in range(n_classes):
                 for i in range(k * <int64_t>PITCH, k * <int64_t>PITCH + n):

@@ -16,7 +16,7 @@ from nimsparse.data.sources import total
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.gap import Dual
 from nimsparse.objective.losses.builtin import Poisson
-from nimsparse.objective.multinomial import _pairs, laplacian
+from nimsparse.objective.multinomial import _pairs, intercept_hessian
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.nim._centres import Centres
 from nimsparse.solvers.nim.batches import Batch, row_count
@@ -86,7 +86,5 @@ class SoftmaxModels(SumModel):
             self._visit(block, None, curvature, with_dual) for block in problem.rows.blocks()
         )
         self.gradient = images[0]
-        measurement = Measurement(
-            float(scalars[0]), self.gradient, sizes[0], laplacian(couplings + couplings.T)
-        )
+        measurement = Measurement(float(scalars[0]), self.gradient, sizes[0], intercept_hessian(couplings))
         return measurement, problem.dual(float(scalars[1]), images[1], sizes[1]) if with_dual else None

@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
 
@@ -7,7 +9,7 @@ class Ascent:
         block: Block,
         row_weights: Floats,
         rows: Floats,
-        copies: Floats,
+        copies: Floats | Sequence[Floats],
         inv_l2: float,
         intercept_inv_l2: float,
         seed: int,

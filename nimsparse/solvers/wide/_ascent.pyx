@@ -18,6 +18,8 @@ cdef extern from * nogil:
 cdef double ROW_COST = 20
 # A copy of up to this many numbers stays in its own core's cache, unless another core writes it.
 cdef int64_t CACHED_NUMBERS = 1 << 18
+# Copies are averaged this many numbers at a time, so that each comes from memory once.
+cdef int64_t STRETCH = 1024
 
 
 cdef inline int64_t draw(uint64_t* state, int64_t count) noexcept nogil:
@@ -35,9 +37,16 @@ cdef class Ascent(Job):
 
     def __init__(self, block, row_weights, rows, copies, double inv_l2, double intercept_inv_l2, uint64_t seed):
         """`inv_l2` is 1 / l2, and `intercept_inv_l2` the same for the intercepts, which end each copy."""
+        cdef double[::1] copy
         if not len(rows) == len(row_weights) == block.n_rows:
             raise ValueError("the dual state does not suit the rows")
         self.block, self.y, self.row_weights, self.rows, self.copies = block, block.y, row_weights, rows, copies
+        self.addresses, self.copy_size = np.empty(len(copies), np.uintp), len(copies[0])
+        for k in range(len(copies)):
+            copy = copies[k]
+            if copy.shape[0] != self.copy_size:
+                raise ValueError("the copies differ in length")
+            self.addresses[k] = <size_t>&copy[0]
         self.inv_l2, self.intercept_inv_l2, self.random_state = inv_l2, intercept_inv_l2, seed
         self.gains, self.gaps, self.row_length = np.zeros(len(rows)), np.zeros(len(copies)), block.n_columns
         self.order = np.empty(len(rows), np.int64)
@@ -67,9 +76,23 @@ cdef class Ascent(Job):
             gap += self.visit(self.order[k], self.order[min(k + 1, stop - 1)], thread)
         self.gaps[thread] += gap
 
+    cdef void average(self, int64_t start, int64_t stop, bint spread) noexcept nogil:
+        cdef int64_t j, count
+        cdef double share = 1.0 / self.n_threads
+        cdef double* weights
+        cdef int other
+        while start < stop:
+            count, weights = min(STRETCH, stop - start), <double*>self.addresses[0] + start
+            for other in range(1, self.n_threads):
+                simd_axpy(count, 1.0, <double*>self.addresses[other] + start, weights)
+            for j in range(count):
+                weights[j] *= share
+            for other in range(1, self.n_threads if spread else 1):
+                memcpy(<double*>self.addresses[other] + start, weights, count * sizeof(double))
+            start += count
+
     cdef void run_thread(self, int thread) noexcept nogil:
-        cdef int64_t j, start = 0, stop = self.copies.shape[1]
-        cdef double* weights = &self.copies[0, 0]
+        cdef int64_t start = 0, stop = self.copy_size
         cdef bint shared = stop > CACHED_NUMBERS
         cdef int other
         if shared:
@@ -79,12 +102,10 @@ cdef class Ascent(Job):
         elif self.stage == SPREAD:
             for other in range(1, self.n_threads):
                 if shared or other == thread:
-                    memcpy(&self.copies[other, start], weights + start, (stop - start) * sizeof(double))
+                    memcpy(<double*>self.addresses[other] + start, <double*>self.addresses[0] + start,
+                           (stop - start) * sizeof(double))
         elif shared or thread == 0:
-            for other in range(1, self.n_threads):
-                simd_axpy(stop - start, 1.0, &self.copies[other, start], weights + start)
-            for j in range(start, stop):
-                weights[j] *= 1.0 / self.n_threads
+            self.average(start, stop, shared and self.round + 1 < self.n_rounds)
 
     def shuffle(self, int64_t chunk):
         """Put all the rows in a random order, in runs of `chunk` neighbours."""
@@ -119,11 +140,12 @@ cdef class Ascent(Job):
 
         The threads' copies are averaged after each of the rounds.
         """
-        if not 1 <= n_threads <= self.copies.shape[0]:
+        if not 1 <= n_threads <= len(self.copies):
             raise ValueError("each thread needs a copy of the weights")
         self.step_scale, self.n_rounds, self.gaps[:] = step_scale, n_rounds, 0
         for self.round in range(n_rounds):
-            for stage in [SPREAD, VISIT, AVERAGE] if n_threads > 1 else [VISIT]:
+            spread = [] if self.round and self.copy_size > CACHED_NUMBERS else [SPREAD]
+            for stage in [*spread, VISIT, AVERAGE] if n_threads > 1 else [VISIT]:
                 self.stage = stage
                 self.run(n_threads)
         return sum([self.gaps[thread] for thread in range(n_threads)])

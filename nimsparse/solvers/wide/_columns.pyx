@@ -129,7 +129,7 @@ cdef class Coordinates(Job):
         """While one class steps, its rows' slopes and curvatures are those of a single output."""
         cdef const double* moves = &self.states[output, 0]
         cdef const double* pooled = &self.states[self.n_outputs + thread, 0]
-        cdef const double* own = &self.given[output, 0]
+        cdef const double* row_weights = &self.given[0, 0]
         cdef const double* p = &self.coupling[output, 0]
         cdef double* slopes = &self.turns[thread, 0, 0]
         cdef double* curvatures = &self.turns[thread, 1, 0]
@@ -138,7 +138,7 @@ cdef class Coordinates(Job):
         for i in range(n_rows):
             slopes[i] = moves[i] - p[i] * pooled[i]
         for i in range(n_rows):
-            curvatures[i] = own[i] * max(1 - p[i], least)
+            curvatures[i] = row_weights[i] * p[i] * max(1 - p[i], least)
         memcpy(&self.turns[thread, 2, 0], slopes, n_rows * sizeof(double))
 
     cdef void end_turn(self, int64_t output, int thread) noexcept nogil:
@@ -157,6 +157,7 @@ cdef class Coordinates(Job):
     cdef inline void visit(self, int64_t c, int64_t next, int thread) noexcept nogil:
         cdef int64_t output = self.outputs[c]
         cdef Line column = self.column(c), following = self.column(next)
+        cdef double* sums
         if self.operation == DOTS:
             self.results[0, c] = dot(&column, &self.given[output, 0], &following)
         elif self.operation == MOMENTS and not column.index_bytes:
@@ -167,11 +168,12 @@ cdef class Coordinates(Job):
                                                  &self.results[1, c])
         elif self.operation == DESCEND:
             self.descend(c, &column, &following, thread)
-        elif column.index_bytes:
-            line_add(&column, self.factors[c], &self.results[thread, output * self.n_rows])
         else:
-            simd_axpy(self.n_rows, self.factors[c], <const double*>column.values,
-                      &self.results[thread, output * self.n_rows])
+            sums = &self.states[thread - 1, output * self.n_rows] if thread else &self.results[output, 0]
+            if column.index_bytes:
+                line_add(&column, self.factors[c], sums)
+            else:
+                simd_axpy(self.n_rows, self.factors[c], <const double*>column.values, sums)
 
     cdef inline void descend(self, int64_t c, const Line* column, const Line* following, int thread) noexcept nogil:
         cdef const double* term = &self.terms[c, 0]
@@ -200,11 +202,16 @@ cdef class Coordinates(Job):
         self.given = vectors
         return 0
 
+    cdef void release(self) noexcept:
+        """Row vectors can be large, so none is kept after the call that gave it."""
+        self.given, self.plain, self.coupling, self.results, self.states, self.turns = None, None, None, None, None, None
+
     cdef object gather(self, Operation operation, vectors, int n_results):
         self.take_rows(vectors)
         self.operation, self.order = operation, self.every
         self.results = results = np.empty((n_results, self.size))
         self.run(threads_for(self.operations()))
+        self.release()
         return results
 
     def dots(self, vectors):
@@ -223,15 +230,18 @@ cdef class Coordinates(Job):
 
     def combine(self, const double[::1] w):
         """X w"""
-        cdef int n_threads = self.threads_for_rows()
+        cdef int thread, n_threads = self.threads_for_rows()
         if w.shape[0] != self.size:
             raise ValueError("the weights do not suit the columns")
         self.operation, self.order, self.factors = COMBINE, np.asarray(w).nonzero()[0], w
-        self.results = results = np.zeros((n_threads, self.n_outputs * self.n_rows))
+        self.results = results = np.zeros((self.n_outputs, self.n_rows))
+        if n_threads > 1:
+            self.states = np.zeros((n_threads - 1, results.size))
         self.run(n_threads)
-        for k in range(1, n_threads):
-            results[0] += results[k]
-        return results[0].reshape(self.n_outputs, self.n_rows)
+        for thread in range(1, n_threads):
+            simd_axpy(results.size, 1, &self.states[thread - 1, 0], &self.results[0, 0])
+        self.release()
+        return results
 
     def sweep(self, order, w, terms, own, coupling, states, double step_scale):
         """Minimise a quadratic model plus the penalty in each of the distinct coordinates `order`, in place.
@@ -239,20 +249,20 @@ cdef class Coordinates(Job):
         A row of `terms` holds the gradient at the centre, curvature, damping, centre, the column's mean and its
         sum under `own`, l1, l2 and both bounds. A row of `states`, zero at the centre, records the step:
         own * (X step), and the shift that centring adds. For one output each thread has one, as `cocoa` describes.
-        With `coupling`, `order` goes output by output, and each output has a row. Then each thread has one for their
-        sum, which learns of the other threads' steps after the sweep.
+        With `coupling`, `own` is the rows' weights alone, `order` goes output by output, and each output has a row.
+        Then each thread has one for their sum, which learns of the other threads' steps after the sweep.
         Returns the sum of curvature * change^2.
         """
         self.coupled = coupling is not None
         cdef int n_threads = len(states) - self.coupled * self.n_outputs
         if (terms.shape != (self.size, 10) or len(w) != self.size or order.min(initial=0) < 0
                 or order.max(initial=-1) >= self.size or n_threads < 1 or states.shape[1] != self.n_rows + 1
-                or (self.n_outputs > 1) != self.coupled):
+                or (self.n_outputs > 1) != self.coupled or own.shape != (1, self.n_rows)):
             raise ValueError("the model does not suit the columns")
         if self.coupled:
             self.take_rows(coupling)
             self.coupling, self.turns = coupling, np.empty((n_threads, 3, self.n_rows))
-        self.take_rows(own)
+        self.given = own
         self.operation, self.order, self.w, self.terms, self.states = DESCEND, order, w, terms, states
         self.step_scale = step_scale
         self.falls = falls = np.zeros(8 * n_threads)
@@ -262,4 +272,5 @@ cdef class Coordinates(Job):
         elif n_threads > 1:
             self.operation = AVERAGE
             self.run(n_threads)
+        self.release()
         return float(falls.sum())

@@ -100,12 +100,12 @@ cdef class DualAscent(Ascent):
         """For a `kinked` loss a row keeps only its slope and norm."""
         Ascent.__init__(self, block, *state)
         self.kinked = kinked
-        if self.rows.shape[1] != 4 or self.copies.shape[1] != block.n_columns + 1:
+        if self.rows.shape[1] != 4 or self.copy_size != block.n_columns + 1:
             raise ValueError("the dual state does not suit the rows")
         self.view, self.loss, self.has_offset = block.view, loss, block.offset is not None
         room = self.view.scratch_size if block.is_dense else np.diff(block.X.indptr).max()
         # The spare numbers also keep the threads off each other's cache lines.
-        self.scratch = np.empty((self.copies.shape[0], room + PACK + 16))
+        self.scratch = np.empty((len(self.copies), room + PACK + 16))
         if self.has_offset:
             self.offset = block.offset
 
@@ -130,7 +130,7 @@ cdef class DualAscent(Ascent):
         return self.inv_l2 * self.n_threads * change
 
     cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
-        cdef double* w = &self.copies[thread, 0]
+        cdef double* w = <double*>self.addresses[thread]
         cdef double* scratch = &self.scratch[thread, 0]
         cdef double change, z, gap = 0
         cdef Line line, next_line

@@ -6,6 +6,8 @@ import numpy as np
 from libc.math cimport INFINITY, copysign, fabs
 from libc.stdint cimport int64_t
 
+from nimsparse._utils.arrays import untouched_zeros
+
 cdef enum:
     STRETCH = 64  # weights tested together, without a branch: most stretches hold no candidate
     BINS = 256  # of the histogram that finds the strongest pulls without sorting them
@@ -47,7 +49,7 @@ cdef class Screen:
     cdef const int64_t[::1] free
 
     def __init__(self, int64_t size, int64_t n_margins, bint sparse):
-        self.weights, self.pulls = np.empty(size + 1, np.int64), np.empty(size + 1)
+        self.weights, self.pulls = untouched_zeros((size + 1,), np.int64), untouched_zeros((size + 1,))
         self.size, self.n_margins, self.sparse = size, n_margins, sparse
 
     def start(self, penalty, bint by_stages):

@@ -33,6 +33,12 @@ cdef inline double softmax(int n, const double* margins, double* probabilities) 
     return top + log(total)
 
 
+cdef inline void subtract_label(int n, int label, double* probabilities) noexcept nogil:
+    """Summing the other classes keeps the digits of a small slope."""
+    probabilities[label] = 0
+    probabilities[label] = -simd_sum(n, probabilities)
+
+
 cdef void solve_row(int n, const double* centre, double stiffness, double* u, double* p, double* log_total,
                     double* room) noexcept nogil:
     """Minimise |u - centre|^2 / 2 + stiffness * log sum exp(u) by damped Newton steps. `p` is softmax(u)."""
@@ -78,7 +84,7 @@ cdef void solve_row(int n, const double* centre, double stiffness, double* u, do
 
 
 cdef class SoftmaxAscent(Ascent):
-    """A row of `rows` holds its margins (NaN at first), its slopes, and its squared norm (NaN at first).
+    """A row of `rows` holds the margins whose slopes are its dual values, and its squared norm. All are NaN at first.
 
     Each of `copies` holds the classes' weights for one column after another, padded to a multiple of 4.
     """
@@ -89,24 +95,25 @@ cdef class SoftmaxAscent(Ascent):
     def __init__(self, int n_classes, block, *state):
         Ascent.__init__(self, block, *state)
         self.n_classes, self.width = n_classes, (n_classes + 3) // 4 * 4
-        if (block.is_dense or self.rows.shape[1] != 2 * n_classes + 1
-                or self.copies.shape[1] != (block.n_columns + 1) * self.width):
+        if (block.is_dense or self.rows.shape[1] != n_classes + 1
+                or self.copy_size != (block.n_columns + 1) * self.width):
             raise ValueError("the dual state does not suit the rows")
-        self.scratch = np.zeros((self.copies.shape[0], 8 * self.width + 16))
+        self.scratch = np.zeros((len(self.copies), 9 * self.width + 16))
 
     cdef double visit(self, int64_t i, int64_t following, int thread) noexcept nogil:
-        cdef double* w = &self.copies[thread, 0]
+        cdef double* w = <double*>self.addresses[thread]
         cdef double* room = &self.scratch[thread, 0]
         cdef int k, n = self.n_classes, label = <int>self.y[i]
         cdef Line line = sparse_row(&self.entries, self.indptr, i)
-        cdef double* intercepts = w + self.copies.shape[1] - self.width
+        cdef double* intercepts = w + self.copy_size - self.width
         cdef double* u = &self.rows[i, 0]
-        cdef double* slopes = u + n
-        cdef double* norm = u + 2 * n
+        cdef double* norm = u + n
         cdef double* z = room
         cdef double* p = room + self.width
         cdef double* change = room + 2 * self.width
         cdef double* misses = room + 3 * self.width
+        cdef double* slopes = room + 4 * self.width
+        cdef bint known = not isnan(u[0])
         cdef double weight = self.row_weights[i], stiffness, log_total, mean, gap
         if isnan(norm[0]):
             norm[0] = line_squared_norm(&line)
@@ -114,9 +121,12 @@ cdef class SoftmaxAscent(Ascent):
             return 0
         memcpy(z, intercepts, self.width * sizeof(double))
         line_combine(&line, w, self.width, z, True)
-        if isnan(u[0]):
+        if not known:
             memcpy(u, z, n * sizeof(double))
         log_total = softmax(n, u, p)
+        for k in range(n):
+            slopes[k] = p[k] if known else 0.0
+        subtract_label(n, label, slopes)
         stiffness = self.step_scale * weight * (self.inv_l2 * norm[0] + self.intercept_inv_l2)
         mean = simd_dot(n, p, z) - simd_dot(n, p, u)
         for k in range(n):
@@ -125,12 +135,10 @@ cdef class SoftmaxAscent(Ascent):
             z[k] += stiffness * slopes[k] - mean
         gap = weight * simd_dot(n, p, change) / 2
         z[label] += stiffness
-        solve_row(n, z, stiffness, u, p, &log_total, room + 4 * self.width)
-        p[label] = 0
-        p[label] = -simd_sum(n, p)
+        solve_row(n, z, stiffness, u, p, &log_total, room + 5 * self.width)
+        subtract_label(n, label, p)
         for k in range(n):
             change[k] = self.n_threads * weight * (slopes[k] - p[k])
-            slopes[k] = p[k]
             intercepts[k] += self.intercept_inv_l2 * change[k]
             change[k] *= self.inv_l2
         self.gains[i] = fabs(simd_dot(n, change, misses)) / self.n_threads

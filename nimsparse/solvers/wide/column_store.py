@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask
+from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask, untouched_room
 from nimsparse.data._scans import all_ones
 from nimsparse.data.blocks import Block
 from nimsparse.native.simd import load_kernel
@@ -38,9 +38,13 @@ class ColumnStore:
     def __init__(self, block: Block, row_weights: Floats, size: int, n_outputs: int) -> None:
         self.block, self.row_weights, self.size, self.n_outputs = block, row_weights, size, n_outputs
         self.n_rows, room = block.n_rows, block.n_entries + block.n_rows
-        self.transposition = None if block.is_dense else Transposition(block.X)
-        self.rows = None if block.is_dense else np.empty(room, np.int32)
-        self.values = np.empty(room) if block.is_dense or not all_ones(block.X.data) else None
+        self._selection = block.selection
+        self._source = X = block.X if self._selection is None else self._selection.whole.X
+        self.transposition = None if block.is_dense else Transposition(X)
+        self.rows = None if block.is_dense else untouched_room((room,), np.int32, huge_pages=True)
+        self.values = None
+        if block.is_dense or not all_ones(X.data):
+            self.values = untouched_room((room,), huge_pages=True)
         # For each column: where it starts, or -1; its length; and its mean square about its level, or NaN.
         self.starts, self.counts = np.full(block.n_columns + 1, -1), np.empty(block.n_columns + 1, np.int64)
         self.spreads = np.empty(block.n_columns + 1)
@@ -76,9 +80,10 @@ class ColumnStore:
             self.counts[columns] = self.n_rows
             self._copy_dense(columns)
         else:
-            counts = self.transposition.thread_counts[:, columns].sum(axis=0, dtype=np.int64)
+            there = columns if self._selection is None else self._selection.columns[columns]
+            counts = self.transposition.thread_counts[:, there].sum(axis=0, dtype=np.int64)
             starts, self.counts[columns] = self.filled + counts.cumsum() - counts, counts
-            self.transposition.copy(columns, starts, self.rows, self.values)
+            self.transposition.copy(there, starts, self.rows, self.values)
         self.starts[columns], self.spreads[columns] = starts, np.nan
         self.filled = int(starts[-1] + self.counts[columns[-1]])
 
@@ -98,12 +103,16 @@ class ColumnStore:
         places = self.starts[columns], self.counts[columns], outputs
         return _columns.Coordinates(self.rows, self.values, *places, self.n_rows, self.n_outputs)
 
+    def plain_columns(self, columns: Integers) -> "_columns.Coordinates":
+        """As if there were a single output."""
+        places = self.starts[columns], self.counts[columns], np.zeros(len(columns), np.int64)
+        return _columns.Coordinates(self.rows, self.values, *places, self.n_rows, 1)
+
     def spread(self, subset: Integers) -> Floats:
         columns = self._columns_of(subset)
         unknown = columns[np.isnan(self.spreads[columns])]
         if len(unknown):
-            row_weights = self.row_weights[None].repeat(self.n_outputs, axis=0)
-            squares, sums = self.coordinates(unknown).moments(row_weights)
+            squares, sums = self.plain_columns(unknown).moments(self.row_weights[None])
             centred = self.size > self.block.n_columns and self.n_outputs == 1
             self.spreads[unknown] = np.maximum(squares - centred * sums**2, MIN_SPREAD * squares)
         return self.spreads[columns]
@@ -171,9 +180,9 @@ class ColumnStore:
     @cached_property
     def unevenness(self) -> float:
         """Of sparse rows: their pairs of entries, over those of as many rows of the mean length."""
-        lengths = np.diff(self.block.X.indptr) + 1.0
+        lengths = np.diff(self._source.indptr) + 1.0
         return float(lengths @ lengths * len(lengths) / lengths.sum() ** 2)
 
     @cached_property
     def _sparse_gram(self) -> SparseGram:
-        return SparseGram(self.block.X.indptr)
+        return SparseGram(self._source.indptr)

@@ -60,10 +60,11 @@ class DescentModel(NewtonModel):
     ) -> None:
         self._hessian = SetHessian(store, subset, point)
         self.coordinates, self.point = self._hessian.coordinates, point
-        squares, sums = self.coordinates.moments(point.diagonal)
+        diagonal = point.diagonal
+        squares, sums = self.coordinates.moments(diagonal)
         centred = point.coupling is None and len(penalty.intercepts) > 0
         scales = ColumnMoments.from_moments(squares, sums if centred else None)
-        floor = MIN_CURVATURE * point.diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
+        floor = MIN_CURVATURE * diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
         scales = replace(scales, diagonal=np.maximum(scales.diagonal, floor))
         if point.coupling is not None:
             extra = _restraint(store, subset, penalty, w, gradient, scales.diagonal)
@@ -140,10 +141,9 @@ class DescentModel(NewtonModel):
         means = np.zeros(len(w)) if scales.means is None else scales.means
         parts = gradient, curvature, self.damping * curvature, self.w, means, self._sums
         terms = np.column_stack([*parts, penalty.l1, penalty.l2, penalty.lower, penalty.upper])
-        n_threads, (n_outputs, n_rows) = (
-            min(self.coordinates.threads_for_rows(), MAX_THREADS),
-            point.own.shape,
-        )
+        n_threads = min(self.coordinates.threads_for_rows(), MAX_THREADS)
+        n_outputs, n_rows = self._store.n_outputs, self._store.n_rows
+        own = point.own if point.coupling is None else point.rows.row_weights[None]
         if point.coupling is None:
             states, scale = np.zeros((n_threads, n_rows + 1)), step_scale(n_threads)
         else:
@@ -152,7 +152,7 @@ class DescentModel(NewtonModel):
         gains: list[float] = []
         while not (len(gains) >= MIN_SWEEPS and gains[-1] > SLOW_SWEEP**2 * gains[-3]):
             gains.append(
-                self.coordinates.sweep(self._order(rng), w, terms, point.own, point.coupling, states, scale)
+                self.coordinates.sweep(self._order(rng), w, terms, own, point.coupling, states, scale)
             )
             goal = accuracy**2 * gains[0] if goal is None else goal
             if not goal < gains[-1] < math.inf:

@@ -51,7 +51,8 @@ class GramModel:
 
     def drift(self, point: MarginLoss) -> float:
         """The relative change in the rows' curvatures since."""
-        return float(np.abs(point.diagonal - self.diagonal).sum() / max(point.diagonal.sum(), MIN_DAMPING))
+        diagonal = point.diagonal
+        return float(np.abs(diagonal - self.diagonal).sum() / max(diagonal.sum(), MIN_DAMPING))
 
     def _make_room(self, moving: Integers) -> None:
         kept = self.places[moving]

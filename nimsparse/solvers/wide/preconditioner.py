@@ -79,9 +79,10 @@ class DenseBlocks:
         block, n_outputs = self.block, self.problem.n_outputs
         diagonal, shift = (vector.reshape(n_outputs, -1)[:, self.places] for vector in (diagonal, shift))
         self.problem.count_passes(self.n_drawn / block.n_rows)
-        matrices: Iterator[Floats] = map(self._gram, point.diagonal)
+        curvatures = point.diagonal
+        matrices: Iterator[Floats] = map(self._gram, curvatures)
         if self.shared:
-            common, totals = self._gram(point.diagonal.sum(axis=0)), point.diagonal.sum(axis=1)
+            common, totals = self._gram(curvatures.sum(axis=0)), curvatures.sum(axis=1)
             matrices, self.shared = (share * common for share in totals / totals.sum()), False
         factor = np.empty(2 * self.places.shape)
         for output, matrix in enumerate(matrices):

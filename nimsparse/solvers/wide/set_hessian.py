@@ -11,6 +11,7 @@ import numpy as np
 from nimsparse._utils.arrays import Floats, Integers
 from nimsparse.data.blocks import Block
 from nimsparse.data.kernels import outputs
+from nimsparse.data.selection import select
 from nimsparse.objective.margins import MarginLoss
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.shifts import Shifts
@@ -54,7 +55,8 @@ class SetHessian:
         if store.rows is None:
             return store.block, store.size, self.subset
         # The intercept's column of ones stays implicit.
-        block = store.block.with_columns(columns[columns < store.block.n_columns])
+        explicit = columns[columns < store.block.n_columns]
+        block = select(explicit, store.block, int(store.counts[explicit].sum()))
         return block, len(columns), self.subset // store.size * len(columns) + places
 
     def product(self, vector: Floats) -> Floats:
@@ -68,6 +70,5 @@ class SetHessian:
 
     def shifts(self, diagonal: Floats) -> Shifts:
         """Of a softmax, given the Hessian's diagonal on the set."""
-        (columns, places), curvatures = self._distinct, self.point.diagonal
-        summed = np.broadcast_to(curvatures.sum(axis=0), curvatures.shape).copy()
-        return Shifts(places, diagonal, self.store.coordinates(columns).moments(summed)[0])
+        (columns, places), summed = self._distinct, self.point.diagonal.sum(axis=0, keepdims=True)
+        return Shifts(places, diagonal, self.store.plain_columns(columns).moments(summed)[0])

@@ -71,8 +71,10 @@ def gram_price(
 class SubsetNewton:
     """It does not keep the context, which carries it: that cycle would hold the data after the fit."""
 
-    def __init__(self, problem: Problem, store: ColumnStore) -> None:
+    def __init__(self, problem: Problem, store: ColumnStore, point: MarginLoss) -> None:
         self.problem, self.store, self.forcing = problem, store, Forcing(problem.penalty)
+        self.point = point
+        """The loss at the present weights. Only this holds it, so that each step frees the last one's arrays."""
         self.gram: GramModel | None = None
         self.spent = 0.0
         """On steps with the Gram matrix, in entries; infinite once one of them has overshot."""
@@ -99,20 +101,19 @@ class SubsetNewton:
         subset: Integers,
         penalty: Penalty,
         w: Floats,
-        point: MarginLoss,
         gradient: Floats | None,
         accuracy: float,
         margin: float,
         changing: bool,
-    ) -> tuple[Floats, MarginLoss, bool]:
+    ) -> tuple[Floats, bool]:
         """Shrink the gap on these weights by the factor `accuracy`, or to `margin` times below the target.
 
-        Returns the weights and the loss, with the best intercepts, and whether that target was met.
+        Returns the weights, with the best intercepts, and whether that target was met.
         """
-        forcing, stopping = self.forcing, context.stopping
+        forcing, stopping, point = self.forcing, context.stopping, self.point
         if not len(subset):
             forcing.record(point.loss_value, 0.0, 0.0, 0.0)
-            return w, point, True
+            return w, True
         coordinates = self.store.coordinates(subset)
         gradient = coordinates.dots(point.slopes) if gradient is None else gradient
         gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
@@ -124,15 +125,16 @@ class SubsetNewton:
             w_newton, exact = self._minimise_model(
                 context, subset, coordinates.n_entries, point, penalty, w, gradient
             )
-            trial = MarginLoss(point.rows, coordinates.combine(w_newton)) if exact else None
+            trial = point.rows.given(coordinates.combine(w_newton)) if exact else None
             if trial and trial.loss_value + penalty.value(w_newton) <= objective * (1 + OBJECTIVE_ROUNDING):
                 w, point, length = w_newton, trial, 1.0
             else:
                 w, point, length = search_by_margins(
                     point, penalty, w, gradient, w_newton, coordinates.combine
                 )
+            self.point = point
             # Rescaled, a softmax's matrix would be flat in the wrong directions.
-            if self.gram and not exact and point.coupling is None:
+            if self.gram and not exact and self.store.n_outputs == 1:
                 self.squares, gradient = coordinates.moments(point.diagonal, point.slopes)
             else:
                 self.squares, gradient = None, coordinates.dots(point.slopes)
@@ -150,16 +152,16 @@ class SubsetNewton:
             last = last or (self.rough and previous - objective < ROUND_GAIN * (first - objective))
             last = last or context.out_of_time()
             if last or gap <= target:
-                before, (point, shift) = point, point.with_best_intercept()
-                if point is not before:
-                    w = w.copy()
+                point, shift = point.with_best_intercept()
+                if point is not self.point:
+                    self.point, w = point, w.copy()
                     w[penalty.intercepts] += shift
                     if not last:
                         gradient = coordinates.dots(point.slopes)
                         gap, objective = penalty.rough_gap(w, point.loss_value, gradient)
                 if last or gap <= target:
                     break
-        return w, point, gap <= target
+        return w, gap <= target
 
     def _minimise_model(
         self,
@@ -228,7 +230,9 @@ class SubsetNewton:
         settled = model.settle(context.rng, max(forcing.accuracy, LOOSEST * self.rough), exact_price / sweep)
         context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
-        cycles = ENTRY_CYCLES * (sweep + 4 * point.slopes.size) + VISIT_CYCLES * len(places)
+        cycles = ENTRY_CYCLES * (sweep + 4 * self.store.n_outputs * self.store.n_rows) + VISIT_CYCLES * len(
+            places
+        )
         self.problem.counter.other_cycles += model.work * cycles
         self.unsettled_work = 0 if settled else self.unsettled_work + model.work
         self.last_work = max(EXACT_BONUS * model.work, self.unsettled_work, SWEEPS_SPARED)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nimsparse._utils.arrays import Integers
-from nimsparse.objective.margins import LossByMargins, MarginLoss
+from nimsparse.objective.margins import LossByMargins
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Solver, Step, continued
 from nimsparse.solvers.costs import Shape
@@ -69,17 +69,16 @@ class _Run:
         rows, n_outputs, loss = problem.rows, problem.n_outputs, LossByMargins(problem)
         self.store = ColumnStore(loss.block, loss.row_weights, problem.size // n_outputs, n_outputs)
         self.screen = _screening.Screen(problem.size, rows.n_rows * n_outputs, self.store.rows is not None)
-        self.newton, self.w = SubsetNewton(problem, self.store), context.start.copy()
-        self.gradient = FullGradient(self.store)
+        self.gradient, self.w = FullGradient(self.store), context.start.copy()
         by_output = self.w.reshape(n_outputs, -1)
         if context.warm or (problem.penalty.has_bounds and by_output[:, : rows.n_columns].any()):
-            self.point = loss.at(self.w)
+            point = loss.at(self.w)
         else:
             levels = by_output[:, rows.n_columns :].sum(axis=1)
-            self.point = MarginLoss(loss, np.repeat(levels[:, None], rows.n_rows, axis=1))
-        self.measurement = self.point.measurement()
+            point = loss.given(np.repeat(levels[:, None], rows.n_rows, axis=1))
+        self.newton, self.measurement = SubsetNewton(problem, self.store, point), point.measurement()
         # A row without a slope is skipped by the gradient, and could hide a NaN from it.
-        if not (np.isfinite(self.measurement.gradient.sum()) and self.point.slopes.any(axis=0).all()):
+        if not (np.isfinite(self.measurement.gradient.sum()) and point.slopes.any(axis=0).all()):
             problem.require_finite_rows()
 
     @classmethod
@@ -88,7 +87,7 @@ class _Run:
         if run is None or not (context.on_path and (run.w == context.start).all()):
             run = context.carried[cls] = cls(problem, context)
         else:
-            run.point.rows.problem = problem
+            run.newton.point.rows.problem = problem
             run.newton.resume(problem)
         return run
 
@@ -96,9 +95,9 @@ class _Run:
         screen, forcing, w = self.screen, self.newton.forcing, self.w
         subset, settled, epoch, margin = NO_WEIGHTS, False, 0, 1.0
         screen.start(problem.penalty, True)
-        if not math.isfinite(self.point.loss_value + self.measurement.gradient.sum()):
+        if not math.isfinite(self.measurement.loss_value + self.measurement.gradient.sum()):
             return
-        while math.isfinite(self.point.loss_value):
+        while math.isfinite(self.measurement.loss_value):
             screen.update(w, self.measurement.gradient)
             last_stage, entering = screen.stage == 1, not screen.wanted_within(subset)
             stuck = last_stage and forcing.stall.idle > 0
@@ -119,8 +118,9 @@ class _Run:
             penalty = (problem.penalty if last_stage else problem.penalty.scaled(screen.stage)).restricted(
                 subset
             )
-            start = w[subset], self.point, self.measurement.gradient[subset] if self.gradient.exact else None
-            w[subset], self.point, settled = self.newton.solve(
+            start = w[subset], self.measurement.gradient[subset] if self.gradient.exact else None
+            del self.measurement  # with many classes its gradient is large
+            w[subset], settled = self.newton.solve(
                 context,
                 subset,
                 penalty,
@@ -130,7 +130,7 @@ class _Run:
                 screen.n_wanted > (1 + CHANGING) * screen.n_held,
             )
             self.measurement, settled, epoch = (
-                self.gradient.at(self.point, screen.stage),
+                self.gradient.at(self.newton.point, screen.stage),
                 settled and last_stage,
                 epoch + 1,
             )
@@ -140,7 +140,7 @@ class _Run:
         if self.screen.excess > 1 + math.sqrt(context.stopping.tol) and not problem.penalty.has_l2:
             return False
         wanted = self.screen.wanted()
-        point = self.w[wanted], self.point.loss_value, self.measurement.gradient[wanted]
+        point = self.w[wanted], self.measurement.loss_value, self.measurement.gradient[wanted]
         gap, objective = problem.penalty.restricted(wanted).rough_gap(*point)
         return gap * margin <= context.stopping.target(objective)
 

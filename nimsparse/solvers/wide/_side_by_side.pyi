@@ -1,0 +1,6 @@
+from typing import Any
+
+from nimsparse._utils.arrays import Floats
+
+def products(X: Any, matrix: Floats, n_outputs: int) -> Floats: ...
+def transposed(X: Any, factors: Floats, matrix: Floats) -> None: ...

@@ -1,0 +1,107 @@
+"""Dual coordinate ascent for a softmax.
+
+Its weights can outweigh the rows, so they exist only twice, each column's side by side. The second copy is the second
+thread's during a sweep, the gradient during a check, and the answer at the end.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nimsparse._utils.arrays import Floats, untouched_zeros
+from nimsparse.convergence.lower_bound import LowerBound
+from nimsparse.convergence.stopping import Check
+from nimsparse.native.simd import load_kernel
+from nimsparse.objective.margins import MarginLoss, SoftmaxMarginLoss
+from nimsparse.objective.penalties.uniform import SideBySideRidge
+from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.solvers.base import Step
+from nimsparse.solvers.wide.ascent_run import AscentRun
+from nimsparse.solvers.wide.cocoa import MAX_THREADS
+
+if TYPE_CHECKING:
+    from nimsparse.solvers.wide import _side_by_side, _softmax_ascent
+else:
+    _side_by_side = load_kernel("nimsparse.solvers.wide._side_by_side")
+    _softmax_ascent = load_kernel("nimsparse.solvers.wide._softmax_ascent")
+
+# So many columns of side-by-side weights stay in the cache while each class's are copied out.
+FLATTENED_COLUMNS = 4096
+
+
+class _LateGradient(Measurement):
+    """A proven answer seldom needs its gradient, so that takes a pass when it is asked for."""
+
+    def __init__(self, problem: Problem, w: Floats, point: MarginLoss) -> None:
+        self._problem, self._w = problem, w
+        self.loss_value, self.abs_slopes = point.loss_value, point.abs_slopes
+        self.intercept_hessian, self.rounding = None, 0.0
+
+    @cached_property
+    def gradient(self) -> Floats:  # type: ignore[override]
+        return self._problem.measure(self._w).gradient
+
+
+class SoftmaxRun(AscentRun):
+    def _lay_out(self, *settings: Any) -> None:
+        problem, block, n_classes = self.problem, self.loss.block, self.problem.n_outputs
+        shape = block.n_columns + 1, -(-n_classes // 4) * 4
+        self.copies = [untouched_zeros(shape, huge_pages=True) for _ in range(MAX_THREADS)]
+        self.w = self.copies[0][: problem.size // n_classes, :n_classes].T
+        rows = np.full((block.n_rows, n_classes + 1), math.nan)
+        self.margins, self.norms = rows.T[:-1], rows.T[-1]
+        self.multipliers = self.context.start[problem.penalty.intercepts]
+        """An intercept is its multiplier, less `intercept_inv_l2` times the sum of its dual values."""
+        state = block, self.loss.row_weights, rows, [copy.ravel() for copy in self.copies], *settings
+        self.kernel = _softmax_ascent.SoftmaxAscent(n_classes, *state)
+        ridge = SideBySideRidge(self.l2, n_classes, *shape, problem.fit_intercept)
+        self.side_by_side = replace(problem, penalty=ridge)
+
+    def _take_duals(self, point: MarginLoss) -> None:
+        self.margins[:] = point.margins
+        if self.intercept_inv_l2:
+            self.multipliers += self.intercept_inv_l2 * point.slope_sums
+
+    def _step_multipliers(self) -> None:
+        before, self.multipliers = self.multipliers, self.w[:, -1].copy()
+        self.w[:, -1] += self.multipliers - before
+
+    def _rough_objective(self) -> float:
+        margins = self.margins.copy()
+        margins[:, np.isnan(margins[0])] = 0
+        return self.loss.given(margins).loss_value + self.side_by_side.penalty.value(self.copies[0].ravel())
+
+    def _check(self, fast: bool) -> tuple[Step, float, float]:
+        """A failed check is not handed on, since the loop would keep its weights."""
+        problem, stopping, X = self.side_by_side, self.context.stopping, self.loss.block.X
+        weights, spare = self.copies[:2]
+        products = _side_by_side.products(X, weights, problem.n_outputs)
+        point, shift = self.loss.given(products).with_best_intercept()
+        assert isinstance(point, SoftmaxMarginLoss)
+        _side_by_side.transposed(X, point.into_slopes(), spare)
+        problem.count_passes()
+        before = weights[-1].copy()
+        weights[-1, : len(shift)] += shift
+        objective = point.loss_value + problem.penalty.value(weights.ravel())
+        bound, target = LowerBound(problem), stopping.target(objective)
+        bound.offer(
+            weights.ravel(), point.loss_value, problem.dual(0.0, spare.ravel(), point.abs_slopes), target
+        )
+        stopping.accept_bound(bound.value)
+        gap = stopping.gap_at(objective)
+        if not gap <= target < math.inf:
+            weights[-1] = before
+            return Step(self.w, self.epoch), gap, target
+        w = self._flattened(spare)
+        check = Check(w, _LateGradient(self.problem, w, point), objective, gap, gap, target)
+        return Step(w, self.epoch, check), gap, target
+
+    def _flattened(self, room: Floats) -> Floats:
+        w = room.ravel()[: self.w.size]
+        for start in range(0, self.w.shape[1], FLATTENED_COLUMNS):
+            columns = slice(start, start + FLATTENED_COLUMNS)
+            w.reshape(self.w.shape)[:, columns] = self.w[:, columns]
+        return w
