@@ -23,6 +23,7 @@ COMMANDS = sorted(file.stem for file in (CHECKOUT / "asv_bench" / "commands").gl
 ARGUMENTS = {
     "race": ["tall 20news", "a9a --defaults --penalty l2"],
     "open_race": ["heart --ours-only"],
+    "race_memory": ["heart"],
     "multinomial": ["dna.scale"],
     "nim_paper": ["ijcnn1"],
     "process": ["tall -e 1e-4"],

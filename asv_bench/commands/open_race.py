@@ -11,7 +11,7 @@ from statistics import geometric_mean
 from asv_bench import command_line
 from asv_bench.measuring.tables import DASH, log, print_table, ratio
 from asv_bench.racing import contest
-from asv_bench.racing.cases import CASES, LOSS_CASES
+from asv_bench.racing.cases import chosen_cases
 
 HEADER = ("case", "shape", "solver", "ours", "at the default `tol`", "fastest peer", "its time", "ratio")
 
@@ -21,13 +21,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="run the cases whose name or family has one of these")
     parser.add_argument("--ours-only", action="store_true", help="time no peer")
     arguments = command_line.start(parser)
-    chosen = [
-        (name, case)
-        for name, case in (CASES | LOSS_CASES if arguments.words else CASES).items()
-        if any(word in f"{name} {case.family}" for word in arguments.words or [""])
-    ]
-    if not chosen:
-        parser.error(f"no case matches; they are {', '.join(CASES | LOSS_CASES)}")
+    chosen = chosen_cases(parser, arguments.words)
     if not (arguments.ours_only or contest.peers_python().exists()):
         parser.error(f"{contest.peers_python()} is missing; run asv_bench/racing/install_peers.sh")
     rows, ratios = [], defaultdict(list)

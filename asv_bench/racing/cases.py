@@ -1,5 +1,6 @@
 """The cases, in six families. `peers.prepare` explains the peers' names, and NAME:dense hands one a dense X."""
 
+from argparse import ArgumentParser
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -136,3 +137,15 @@ LOSS_CASES = {
     ),
     "housing LassoCV": Case("losses", HOUSING, "squared", "sklearn", down_to=1e-3, path=True, folds=5),
 }
+
+
+def chosen_cases(parser: ArgumentParser, words: list[str]) -> list[tuple[str, Case]]:
+    """Those whose name or family has one of the words; with no words, the race's own."""
+    chosen = [
+        (name, case)
+        for name, case in (CASES | LOSS_CASES if words else CASES).items()
+        if any(word in f"{name} {case.family}" for word in words or [""])
+    ]
+    if not chosen:
+        parser.error(f"no case matches; they are {', '.join(CASES | LOSS_CASES)}")
+    return chosen

@@ -19,7 +19,7 @@ from scipy import sparse
 from asv_bench.racing import peers
 from asv_bench.racing.task import Answer, Run, Task, cross_validated
 
-ACCURACY = 1e-6
+ACCURACY, DEFAULT_TOL = 1e-6, 1e-8
 OURS, OUR_DEFAULTS = "ours", "defaults"
 # The tolerance of these is a squared quantity.
 SQUARED_TOLERANCE = ("glmnet", "adelie")

@@ -253,7 +253,8 @@ cdef class SparsePass(Job):
             self.first, self.stop = height * band // self.n_bands, height * (band + 1) // self.n_bands
             self.source_stop = self.stop
             if self.places is not None:
-                self.source_stop = self.block.selection.columns[self.stop] if self.stop < height - 1 else len(self.places)
+                columns = self.block.selection.columns
+                self.source_stop = columns[self.stop] if self.stop < len(columns) else len(self.places)
             for stage in [INTERLEAVE] * multiplies + [ROWS] + [COLLECT] * transposes:
                 self.stage = stage
                 self.run(n_threads)

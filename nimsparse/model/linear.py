@@ -103,9 +103,6 @@ class Model(PackedFields):
     @cached_property
     def coef(self) -> Floats:
         """A copy of the weights over all columns, (d,) or (K, d); MemoryLimitError if it cannot fit."""
-        if packed := self._still_packed():
-            self._write_coef(coef := self._over_features(packed.shape[:-1], 0.0))
-            return coef
         return self._spread(self.weights, 0.0)
 
     @property

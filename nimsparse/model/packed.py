@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from nimsparse._utils.arrays import Floats, Integers
+from nimsparse._utils.arrays import Floats, Integers, untouched_zeros
 from nimsparse.model.fields import ModelFields
 
 
 @dataclass(frozen=True)
 class PackedWeights:
-    """Under l1 on wide data, the models of a path would otherwise outweigh the data."""
+    """Under l1 on wide data, the models of a path or of many classes would otherwise outweigh the data."""
 
     outputs: Integers
     places: Integers
@@ -31,7 +31,7 @@ class PackedWeights:
         return self.places if self.columns is None else self.columns[self.places]
 
     def unpacked(self) -> Floats:
-        weights = np.zeros(self.shape)
+        weights = untouched_zeros(self.shape)
         np.atleast_2d(weights)[self.outputs, self.places] = self.values
         return weights
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import nimsparse
+from nimsparse.data import selection
 from nimsparse.data.blocks import Block
 from nimsparse.data.columns import centre, heavy_columns, modal_levels
 
@@ -76,6 +77,20 @@ def test_light_columns_are_dropped_for_many_classes_and_still_checked():
     X.data[-1] = np.nan
     with pytest.raises(nimsparse.DataError, match=rf"X\[3999, {X.indices[-1]}\] is NaN"):
         nimsparse.fit(X, y, l1=3e-4)
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_heavy_columns_that_hold_most_entries_are_never_copied(n_classes, monkeypatch):
+    (X, y), options = rare_words(n_classes), {"penalties": np.geomspace(4e-4, 1.5e-4, 5)}
+    plain = nimsparse.fit_path(X, y, solver="working-set", **options)
+    copied, copy = [], selection.Selection.matrix.func
+    monkeypatch.setattr(selection, "COPIED_ENTRIES", 0)
+    monkeypatch.setattr(
+        selection.Selection, "matrix", property(lambda chosen: copied.append(chosen) or copy(chosen))
+    )
+    path = nimsparse.fit_path(X, y, **options)
+    assert all(chosen.n_entries <= X.nnz / 4 for chosen in copied)
+    assert path[-1].report.objective == pytest.approx(plain[-1].report.objective, rel=1e-8)
 
 
 @pytest.mark.parametrize("missing", [0.6, 0.97])

@@ -114,6 +114,32 @@ def test_the_hessian_grows_by_rows_and_starts_again_on_other_members(kind, n_out
             np.testing.assert_allclose(rows, hessian[np.ix_(chosen[first:], chosen)], rtol=1e-11)
 
 
+def test_a_gram_matrix_s_rows_move_apart_as_members_come():
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((9000, 100), density=0.3, random_state=rng, format="csr", dtype=np.float32)
+    twin, own, members = (
+        np.column_stack([X.toarray(), np.ones(9000)]),
+        rng.random((1, 9000)),
+        rng.permutation(101),
+    )
+    hessian = twin.T * own @ twin
+    with threads(2):
+        store = store_of(X)
+        store.add(members)
+        # The last three groups take the members past half of the entries.
+        for chosen, first in [
+            (slice(9), 0),
+            (slice(10), 9),
+            (slice(30), 10),
+            (slice(5, 25), 4),
+            (slice(20), 0),
+        ] + [(slice(stop), stop - 25) for stop in (45, 70, 95)]:
+            rows = store.hessian_rows(members[chosen], first, own, None)[0]
+            np.testing.assert_allclose(
+                rows, hessian[np.ix_(members[chosen][first:], members[chosen])], rtol=1e-11
+            )
+
+
 @pytest.mark.parametrize("dense", [False, True])
 def test_products_and_shifts_of_a_softmax_set_match_its_hessian(dense):
     rng, row_weights = np.random.default_rng(0), np.full(300, 1 / 300)

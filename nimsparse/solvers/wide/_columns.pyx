@@ -204,7 +204,8 @@ cdef class Coordinates(Job):
 
     cdef void release(self) noexcept:
         """Row vectors can be large, so none is kept after the call that gave it."""
-        self.given, self.plain, self.coupling, self.results, self.states, self.turns = None, None, None, None, None, None
+        self.given, self.plain, self.coupling = None, None, None
+        self.results, self.states, self.turns = None, None, None
 
     cdef object gather(self, Operation operation, vectors, int n_results):
         self.take_rows(vectors)
