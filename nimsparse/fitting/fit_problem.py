@@ -225,7 +225,7 @@ class FitProblem:
         counts: Counter[str] = Counter()
         successors: list[str] = []
         outcomes, passes = [], 0.0
-        self.unbounded, culprits = np.zeros(vectors.shape, bool), None
+        self.unbounded, culprits = untouched_zeros(vectors.shape, bool), None
 
         def save(place: slice, step: Step) -> None:
             if checkpoint and np.isfinite(step.w).all():

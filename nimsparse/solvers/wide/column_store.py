@@ -22,7 +22,7 @@ else:
     _softmax_gram = load_kernel("nimsparse.solvers.wide._softmax_gram")
 
 # A stored column's row numbers and values, and its entries in the Gram matrix's rows.
-BYTES_PER_ENTRY = 12 + 8
+BYTES_PER_ENTRY = 12 + 6
 # Dense columns are copied in groups of about this many entries, to bound the temporaries.
 DENSE_GROUP = 1 << 20
 # Up to this many stored columns for each that is wanted, a product with them all is quicker than a copy of those.
