@@ -185,8 +185,8 @@ class SoftmaxMarginLoss(MarginLoss):
         return slopes
 
     def into_slopes(self) -> Floats:
-        """The slopes, written over the products. That spoils this point's arrays, and its shifted relatives'."""
-        self._summed(slopes=self._unshifted)
+        """The slopes, written over the products. Of this point and its shifted relatives, only its sums are left."""
+        self.intercept_hessian = intercept_hessian(self._summed(slopes=self._unshifted, couples=True)[4])
         return self._unshifted
 
     @property

@@ -5,6 +5,8 @@ import pytest
 
 import nimsparse
 from nimsparse.errors import ConvergenceWarning
+from nimsparse.objective import margins
+from nimsparse.solvers.wide import softmax_ascent
 from nimsparse.solvers.wide.softmax_ascent import SoftmaxRun
 from tests.reference import assert_optimal, objective
 from tests.solvers.wide_reference import optimum, wide_data
@@ -37,12 +39,27 @@ def test_the_gap_is_the_gradient_s_squared_length_over_twice_l2(n_classes, fit_i
     np.testing.assert_allclose(gradient[:, : X.shape[1]], slopes @ X, atol=1e-14)
 
 
-def test_ascent_goes_on_after_a_failed_check(checks, monkeypatch):
+@pytest.mark.parametrize("kept", [False, True])
+def test_ascent_goes_on_after_a_failed_check(kept, checks, monkeypatch):
     X, y = wide_data(classes=5)
+    monkeypatch.setattr(softmax_ascent, "MOST_KEPT", 1000 * kept)
     rough = SoftmaxRun._rough_objective
     monkeypatch.setattr(SoftmaxRun, "_rough_objective", lambda run: 1e4 * rough(run))
     model = nimsparse.fit(X, y, solver="dual-cd", l2=0.01)
     assert checks[0][1] > checks[0][2]
+    assert len(model.report.history) == (len(checks) if kept else 1)
+    assert checks[-1][0].check.converged
+    assert_optimal(model, optimum(X, y, l2=0.01))
+
+
+def test_intercepts_that_are_left_unbalanced_still_get_a_proof(checks, monkeypatch):
+    X, y = wide_data(classes=5)
+    monkeypatch.setattr(softmax_ascent, "MOST_KEPT", 0)
+    monkeypatch.setattr(margins, "INTERCEPT_STEPS", 0)
+    # The usual test mends only a point that is near enough, so the first check comes late.
+    rough = SoftmaxRun._rough_objective
+    monkeypatch.setattr(SoftmaxRun, "_rough_objective", lambda run: rough(run) / 1000)
+    model = nimsparse.fit(X, y, solver="dual-cd", l2=0.01)
     assert checks[-1][0].check.converged
     assert_optimal(model, optimum(X, y, l2=0.01))
 

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from scipy import sparse, special
 
+import nimsparse
 from nimsparse.data.blocks import Block
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.objective.losses.builtin import Poisson
 from nimsparse.objective.multinomial import _pairs
+from nimsparse.solvers import NIM
 from nimsparse.solvers.nim._centres import Centres
 from nimsparse.solvers.nim.softmax_models import _softmax_visit
+from tests.reference import make_problem
 
 N_ROWS, N_CLASSES, FLOOR, RTOL, NEGLIGIBLE = 3001, 5, 0.05, 0.2, 0.02
 LAYOUTS = {"dense": np.asarray, "fortran": np.asfortranarray, "sparse": sparse.csr_array}
@@ -46,7 +49,7 @@ def test_a_visit_matches_numpy(layout, width, intercept, whole):
     new = np.where(seen[:, None] & (np.abs(new - old) > RTOL * new), new, old)
 
     block, hessian = Block(LAYOUTS[layout](X), 1.0 * y, weights), np.zeros((w.size, w.size))
-    models = old.T.astype(np.float32, order="C"), numbers, centres
+    models = old.T.astype(np.float32, order="C"), numbers, centres, None
     ranges = None if whole else np.array([[500, N_ROWS], [0, 290]])
     with threads(2):
         pairs, rule = _pairs.pair_job(block.view, *w.shape), (FLOOR, RTOL, NEGLIGIBLE)
@@ -75,6 +78,22 @@ def test_a_visit_matches_numpy(layout, width, intercept, whole):
         ]
     for ours, twin in twins:
         np.testing.assert_allclose(ours, twin, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("safeguards", [False, True])
+def test_rows_that_keep_their_margins_take_the_same_steps(safeguards, monkeypatch):
+    X, y = make_problem(n=600, n_classes=4)
+    solver = NIM(batch_size=70, safeguards=safeguards)
+    by_margins = nimsparse.fit(X, y, l2=0.01, solver=solver)
+    monkeypatch.setattr(NIM, "_keeps_margins", False)
+    by_centres = nimsparse.fit(X, y, l2=0.01, solver=solver)
+    assert by_margins.report.epochs == by_centres.report.epochs > 1
+    np.testing.assert_allclose(by_margins.coef, by_centres.coef, atol=1e-10)
+
+
+def test_small_batches_plan_no_more_memory_than_large_ones():
+    X, y = make_problem(n=600, n_classes=4)
+    assert len({nimsparse.plan(X, y, solver=NIM(batch_size=size)).memory for size in (1, 300)}) == 1
 
 
 def test_centres_are_kept_only_while_a_row_has_them():

@@ -12,6 +12,7 @@ def visit(
     curved_by: AnyArray,
     numbers: AnyArray,
     centres: Centres,
+    last_margins: Floats | None,
     pairs: PairGrams | None,
     hessian: Floats,
     floor: float,

@@ -5,7 +5,7 @@ import numpy as np
 
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from nimsparse.data._rows cimport TILE, RowJob, Tile
 from nimsparse.data.dense_outputs cimport dense_products, dense_scatters
@@ -26,6 +26,8 @@ cdef enum Part:
     WANTED
     N_PARTS
 
+cdef object NO_WEIGHTS = np.zeros(0)
+
 
 cdef class SoftmaxVisit(RowJob):
     """A thread's sums are the edges' and then those that `visit` returns."""
@@ -36,7 +38,7 @@ cdef class SoftmaxVisit(RowJob):
     cdef const int32_t[::1] numbers
     cdef const double[::1] y, weights
     cdef float[:, ::1] curved_by
-    cdef double[:, ::1] row_weights
+    cdef double[:, ::1] row_weights, last_margins
     cdef double[:, :, :, ::1] parts
     cdef double unit_weight, floor, rtol, negligible
     cdef int64_t n_classes, size, n_edge_sums
@@ -93,7 +95,10 @@ cdef class SoftmaxVisit(RowJob):
         if not number:
             memset(modelled, 0, n_classes * <int64_t>PITCH * sizeof(double))
             return
-        self.multiply(tile, &self.centres[number, 0], moves)
+        if self.last_margins is None:
+            self.multiply(tile, &self.centres[number, 0], moves)
+        for k in range(0 if self.last_margins is None else n_classes):
+            memcpy(moves + k * <int64_t>PITCH, &self.last_margins[k, tile.start], n * sizeof(double))
         evaluate_rows(n_classes, PITCH, n, &self.y[tile.start], moves, stored, modelled, unused[0], unused[1])
         for k in range(n_classes):
             kept = &self.curved_by[k, tile.start]
@@ -193,6 +198,8 @@ cdef class SoftmaxVisit(RowJob):
         if self.poisson is not None or not self.whole:
             self.follow_models(tile, thread)
         self.renew(tile, thread)
+        for k in range(0 if self.last_margins is None else n_classes):
+            memcpy(&self.last_margins[k, tile.start], self.part(MARGINS, thread, k), n * sizeof(double))
         if self.poisson is not None:
             scalars[1] += self.make_feasible(tile, thread, log_total)
             self.add_sizes(thread, n, MODELLED, sizes + n_classes)
@@ -207,12 +214,13 @@ cdef class SoftmaxVisit(RowJob):
         self.add_image(tile, row_weights, slopes, images)
 
 
-def visit(block, ranges, w, double total_weight, curved_by, numbers, centres, pairs, hessian, double floor,
-          double rtol, double negligible, LossKernel poisson):
+def visit(block, ranges, w, double total_weight, curved_by, numbers, centres, last_margins, pairs, hessian,
+          double floor, double rtol, double negligible, LossKernel poisson):
     """Visit `ranges` of the block (None for all), updating its models, and `hessian` through a job from `_pairs`.
 
-    The models are (classes, rows) float32 probabilities, and each row's number among the `Centres`. `w` holds the
-    classes' weights end to end. `pairs` may be None if `rtol` is infinite.
+    The models are (classes, rows) float32 probabilities, and each row's number among the `Centres`. If rows keep
+    their `last_margins` instead, the centres have no weights and only show which rows have been visited.
+    `w` holds the classes' weights end to end. `pairs` may be None if `rtol` is infinite.
     A dual point, the old models' slopes, is summed if the Poisson loss's kernel is given for its gap.
     Returns the loss and that gap; then two images, the change in the model's gradient (for all rows, the true
     gradient) and the dual point's. For all rows, also each class's sum of the sizes of those two kinds of value,
@@ -220,9 +228,11 @@ def visit(block, ranges, w, double total_weight, curved_by, numbers, centres, pa
     """
     cdef SoftmaxVisit job = SoftmaxVisit()
     cdef int64_t n_classes = len(curved_by), n_images = 2 * w.size
-    if not (curved_by.shape[1] == len(numbers) == block.n_rows and centres.points.shape[1] == w.size):
+    centre = w if last_margins is None else NO_WEIGHTS
+    if not (curved_by.shape[1] == len(numbers) == block.n_rows and centres.points.shape[1] == len(centre)
+            and (last_margins is None or last_margins.shape == curved_by.shape)):
         raise ValueError("the models do not suit the block")
-    job.curved_by, job.numbers, job.centres = curved_by, numbers, centres.points
+    job.curved_by, job.numbers, job.centres, job.last_margins = curved_by, numbers, centres.points, last_margins
     job.w, job.n_classes, job.size, job.poisson = w.reshape(n_classes, -1), n_classes, w.size // n_classes, poisson
     job.y, job.weights, job.unit_weight = block.y, block.sample_weight, 1 / total_weight
     job.floor, job.rtol, job.negligible, job.whole = floor, rtol, negligible, ranges is None
@@ -231,7 +241,7 @@ def visit(block, ranges, w, double total_weight, curved_by, numbers, centres, pa
         job.n_edge_sums, job.gram = pairs.n_sums, job.pairs.gram
     ranges = centres.split(numbers, np.array([[0, block.n_rows]], np.int64) if ranges is None else ranges)
     sums = job.sweep(block.view, job.size, job.n_edge_sums + 2 + n_images + n_classes * (2 + n_classes), ranges)
-    centres.move(numbers, ranges, w)
+    centres.move(numbers, ranges, centre)
     if pairs is not None:
         pairs.spread(sums[:job.n_edge_sums], hessian)
     # A copy, so that the threads' sums of the edges can go.

@@ -34,15 +34,16 @@ def state_width(n_outputs: int) -> int:
 
 
 class SoftmaxModels(SumModel):
-    def __init__(self, problem: Problem, w: Floats) -> None:
-        self.n_classes = problem.n_outputs
-        self.state = problem.rows.row_state(state_width(self.n_classes))
+    def __init__(self, problem: Problem, w: Floats, keep_margins: bool) -> None:
+        """With `keep_margins` each row keeps those at its centre, since many batches' centres could take more."""
+        self.n_classes, self._n_margins = problem.n_outputs, problem.n_outputs * keep_margins
+        self.state = problem.rows.row_state(self._n_margins + state_width(self.n_classes))
         super().__init__(problem, w)
 
     def restart(self, w: Floats) -> None:
         super().restart(w)
         self.state.clear()
-        self._centres = Centres(len(w))
+        self._centres = Centres(0 if self._n_margins else len(w))
         self._hessian = np.zeros((len(w), len(w)))
 
     def hessian(self) -> Floats:
@@ -58,15 +59,17 @@ class SoftmaxModels(SumModel):
             if curvature.rtol < math.inf
             else None
         )
-        state, self.empty = self.state.of(block).view(np.float32).reshape(-1, block.n_rows), False
+        state, self.empty = self.state.of(block), False
+        narrow = state[self._n_margins :].view(np.float32).reshape(-1, block.n_rows)
         return _softmax_visit.visit(
             block,
             ranges,
             self.w,
             problem.total_weight,
-            state[:n_classes],
-            state[n_classes].view(np.int32),
+            narrow[:n_classes],
+            narrow[n_classes].view(np.int32),
             self._centres,
+            state[:n_classes] if self._n_margins else None,
             pairs,
             self._hessian,
             curvature.floor,

@@ -94,15 +94,25 @@ class Newton(Solver):
     def memory(self, shape: Shape) -> int:
         # Beside the threads' sums: their packed parts, the factor, and a Hessian and factor for the proof.
         blocks = 1.6 * hessian_threads(shape.size, shape.n_entries) + 4
-        state = 8 * (state_width(shape.n_outputs) + (not self.exact)) * shape.n_rows * shape.in_memory
+        extra = shape.n_outputs * self._keeps_margins if shape.n_outputs > 1 else not self.exact
+        state = 8 * (state_width(shape.n_outputs) + extra) * shape.n_rows * shape.in_memory
         return int(8 * blocks * shape.size**2 + state)
+
+    @property
+    def _keeps_margins(self) -> bool:
+        """Whether the batches may be so many that a softmax should not keep the weights of each."""
+        return False
 
     def schedule(self, problem: Problem) -> Schedule:
         return Schedule(self.inner, self.exact, self.gamma, self.step, problem.rows.n_rows)
 
     def new_model(self, problem: Problem, schedule: Schedule, w: Floats) -> SumModel:
         if problem.n_outputs > 1:
-            return SoftmaxModels(problem, w) if problem.rows.local else PointModel(problem, w)
+            return (
+                SoftmaxModels(problem, w, self._keeps_margins)
+                if problem.rows.local
+                else PointModel(problem, w)
+            )
         single = self.safeguards and schedule.hessian_rtol > 0 and _sums_in_float32(Shape.of(problem))
         if not problem.rows.local:
             from nimsparse.solvers.nim.distributed_model import (
@@ -170,10 +180,9 @@ class NIM(Newton):
             return f"the random order needs the rows in memory; use {option('order', 'shuffled')}"
         return super().refusal(shape)
 
-    def memory(self, shape: Shape) -> int:
-        # A softmax keeps a centre for each batch, in a table that grows by halves.
-        centres = 3 * shape.n_rows // self.batch_size if self.batch_size and shape.n_outputs > 1 else 0
-        return super().memory(shape) + 8 * centres * shape.size
+    @property
+    def _keeps_margins(self) -> bool:
+        return self.batch_size is not None
 
     def iterate(self, problem: Problem, context: Context) -> Iterator[Step]:
         penalty, shortcut = problem.penalty, None

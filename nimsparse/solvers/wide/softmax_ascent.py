@@ -30,6 +30,8 @@ else:
 
 # So many columns of side-by-side weights stay in the cache while each class's are copied out.
 FLATTENED_COLUMNS = 4096
+# The loop keeps a failed check's weights and gradient, so it is told of none with more weights than this.
+MOST_KEPT = 1 << 20
 
 
 class _LateGradient(Measurement):
@@ -38,7 +40,7 @@ class _LateGradient(Measurement):
     def __init__(self, problem: Problem, w: Floats, point: MarginLoss) -> None:
         self._problem, self._w = problem, w
         self.loss_value, self.abs_slopes = point.loss_value, point.abs_slopes
-        self.intercept_hessian, self.rounding = None, 0.0
+        self.intercept_hessian, self.rounding = point.intercept_hessian, 0.0
 
     @cached_property
     def gradient(self) -> Floats:  # type: ignore[override]
@@ -75,7 +77,6 @@ class SoftmaxRun(AscentRun):
         return self.loss.given(margins).loss_value + self.side_by_side.penalty.value(self.copies[0].ravel())
 
     def _check(self, fast: bool) -> tuple[Step, float, float]:
-        """A failed check is not handed on, since the loop would keep its weights."""
         problem, stopping, X = self.side_by_side, self.context.stopping, self.loss.block.X
         weights, spare = self.copies[:2]
         products = _side_by_side.products(X, weights, problem.n_outputs)
@@ -87,21 +88,27 @@ class SoftmaxRun(AscentRun):
         weights[-1, : len(shift)] += shift
         objective = point.loss_value + problem.penalty.value(weights.ravel())
         bound, target = LowerBound(problem), stopping.target(objective)
-        bound.offer(
-            weights.ravel(), point.loss_value, problem.dual(0.0, spare.ravel(), point.abs_slopes), target
-        )
+        dual = problem.dual(0.0, spare.ravel(), point.abs_slopes)
+        balanced = bound.offer(weights.ravel(), point.loss_value, dual, target).value < math.inf
         stopping.accept_bound(bound.value)
-        gap = stopping.gap_at(objective)
-        if not gap <= target < math.inf:
-            weights[-1] = before
+        gap, check = stopping.gap_at(objective), None
+        if gap <= target < math.inf:
+            w = self._flattened(weights, spare.ravel()[: self.w.size])
+            check = Check(w, _LateGradient(self.problem, w, point), objective, gap, gap, target)
+        elif self.w.size <= MOST_KEPT or not balanced:
+            # The usual test can mend intercepts that would not balance.
+            w, gradient = (self._flattened(matrix, np.empty(self.w.size)) for matrix in (weights, spare))
+            measurement = Measurement(point.loss_value, gradient, point.abs_slopes, point.intercept_hessian)
+            check = stopping.assess(w, measurement, thorough=False, copy=False)
+        weights[-1] = before
+        if check is None:
             return Step(self.w, self.epoch), gap, target
-        w = self._flattened(spare)
-        check = Check(w, _LateGradient(self.problem, w, point), objective, gap, gap, target)
-        return Step(w, self.epoch, check), gap, target
+        return Step(check.w, self.epoch, check), check.error, check.target
 
-    def _flattened(self, room: Floats) -> Floats:
-        w = room.ravel()[: self.w.size]
-        for start in range(0, self.w.shape[1], FLATTENED_COLUMNS):
-            columns = slice(start, start + FLATTENED_COLUMNS)
-            w.reshape(self.w.shape)[:, columns] = self.w[:, columns]
-        return w
+    def _flattened(self, matrix: Floats, out: Floats) -> Floats:
+        """One class's weights after another."""
+        n_classes, size = self.w.shape
+        for start in range(0, size, FLATTENED_COLUMNS):
+            columns = slice(start, min(start + FLATTENED_COLUMNS, size))
+            out.reshape(n_classes, size)[:, columns] = matrix[columns, :n_classes].T
+        return out
