@@ -92,15 +92,11 @@ class SelectedBlock(Block):
         return np.concatenate([image[selection.columns], image[width:]])
 
 
-def source_of(block: Block, columns: Integers) -> tuple[Block, Integers]:
-    """The block that holds the entries, and these columns' numbers there."""
-    selection = block.selection
-    return (block, columns) if selection is None else (selection.whole, selection.columns[columns])
-
-
 def select(columns: Integers, block: Block, n_entries: int | None = None) -> Block:
     """Finite sparse rows on these rising columns. `n_entries` spares a pass that counts their entries."""
-    whole, columns = source_of(block, columns)
+    whole = block
+    if block.selection is not None:
+        whole, columns = block.selection.whole, block.selection.columns[columns]
     if n_entries is None:
         n_entries = int(_narrowing.row_ends(whole.X, _narrowing.places_of(columns, whole.n_columns))[-1])
     selected = SelectedBlock(Selection(whole, columns, n_entries), block)

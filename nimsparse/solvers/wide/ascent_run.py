@@ -102,11 +102,8 @@ class AscentRun(ABC):
         check = self.context.stopping.assess(self.context.start, point.measurement(), thorough=False)
         if check.estimate < check.objective:
             self._take_duals(point)
-            gradient, columns = (
-                check.measurement.gradient.reshape(self.w.shape),
-                slice(problem.rows.n_columns),
-            )
-            self.w[:, columns] = gradient[:, columns] / -self.l2
+            gradient, width = check.measurement.gradient.reshape(self.w.shape), problem.rows.n_columns
+            self.w[:, :width] = gradient[:, :width] / -self.l2
         return check
 
     def _sweep(self) -> float:

@@ -230,9 +230,8 @@ class SubsetNewton:
         settled = model.settle(context.rng, max(forcing.accuracy, LOOSEST * self.rough), exact_price / sweep)
         context.counts.update({"sweeps": model.sweeps, "hessian products": model.products})
         self._count(model.work * model.coordinates.n_entries)
-        cycles = ENTRY_CYCLES * (sweep + 4 * self.store.n_outputs * self.store.n_rows) + VISIT_CYCLES * len(
-            places
-        )
+        n_margins = self.store.n_outputs * self.store.n_rows
+        cycles = ENTRY_CYCLES * (sweep + 4 * n_margins) + VISIT_CYCLES * len(places)
         self.problem.counter.other_cycles += model.work * cycles
         self.unsettled_work = 0 if settled else self.unsettled_work + model.work
         self.last_work = max(EXACT_BONUS * model.work, self.unsettled_work, SWEEPS_SPARED)
