@@ -27,8 +27,8 @@ MAX_RESCUE_PASSES = 1e5
 MAX_RESCUE_BYTES = 400e6
 # A fit that has taken this fraction of that method's price is rarely near its end.
 RESCUE_AFTER = 0.4
-# Except under l1 and a loss without kinks, where a working set ends most hard fits within this multiple of it.
-RESCUE_L1_AFTER = 2.0
+# Under l1 and a loss without kinks a working set often ends later. On 425 random fits, 0.5 and 2 were slower.
+RESCUE_L1_AFTER = 1.0
 # With fewer rows than this for each column, a weak l1 changes faces so often that a working set beats NIM.
 FEW_ROWS = 8
 # On dense sets of up to 2,000 columns, a working set is up to 8 times as fast as NIM in two cases. One is over 500
