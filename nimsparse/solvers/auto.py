@@ -33,6 +33,7 @@ RESCUE_L1_AFTER = 1.0
 FEW_ROWS = 8
 # On dense sets of up to 2,000 columns, a working set is up to 8 times as fast as NIM in two cases. One is over 500
 # weights with under 3 rows for each, least squares aside. The other is an l1 above the noise, where NIM is dear.
+# On dense rows, a NIM that is twice as dear gives way at half that l1.
 MANY_WEIGHTS, FEWER_ROWS, DEAR_PASSES = 500, 3, 35
 # With up to this many rows a weight a homotopy is 1.3 to 4 times as fast as NIM; beyond, 0.6 to 1.6 (tables, images).
 TALL_PATH = 50
@@ -102,7 +103,9 @@ def _suits_working_set(shape: Shape, nim_passes: float) -> bool:
         return False
     if not shape.loss.quadratic and _has_many_weights(shape):
         return True
-    return not shape.along_path and nim_passes >= DEAR_PASSES and shape.l1_over_noise >= 1
+    if shape.along_path or nim_passes < DEAR_PASSES:
+        return False
+    return shape.l1_over_noise >= (DEAR_PASSES / nim_passes if shape.packs_rows else 1)
 
 
 def homotopy_beats_nim(shape: Shape) -> bool:

@@ -70,6 +70,15 @@ def test_the_choice_near_the_crossover(dataset, name, expected):
     assert plan(*dataset(name)).solver == expected
 
 
+def test_the_dearer_a_dense_hessian_the_weaker_the_l1_that_spares_it():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1500, 1500)), rng.normal(size=1500)
+    noise = 1 / np.sqrt(1500)
+    assert plan(X, y, loss="squared", l1=0.6 * noise).solver == "working-set"
+    assert plan(X, y, loss="squared", l1=0.2 * noise).solver == "nim"
+    assert plan(X[:, :700], y, loss="squared", l1=0.6 * noise).solver == "nim"
+
+
 def test_a_lasso_path_starts_with_the_solver_that_its_end_needs():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 800))

@@ -10,6 +10,8 @@ from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask, untouched_
 from nimsparse.data._scans import all_ones
 from nimsparse.data.blocks import Block
 from nimsparse.native.simd import load_kernel
+from nimsparse.solvers.wide import dense_gram
+from nimsparse.solvers.wide._dense_columns import copy_columns
 from nimsparse.solvers.wide._sparse_gram import SparseGram
 from nimsparse.solvers.wide._transposition import Transposition
 from nimsparse.solvers.wide.hessian import MIN_SPREAD
@@ -23,10 +25,6 @@ else:
 
 # A stored column's row numbers and values, and its entries in the Gram matrix's rows.
 BYTES_PER_ENTRY = 12 + 6
-# Dense columns are copied in groups of about this many entries, to bound the temporaries.
-DENSE_GROUP = 1 << 20
-# Up to this many stored columns for each that is wanted, a product with them all is quicker than a copy of those.
-NEEDLESS_COLUMNS = 2
 
 
 class ColumnStore:
@@ -78,7 +76,9 @@ class ColumnStore:
         if self.transposition is None:
             starts = np.arange(self.filled, self.filled + len(columns) * self.n_rows, self.n_rows)
             self.counts[columns] = self.n_rows
-            self._copy_dense(columns)
+            copy_columns(
+                self.block.X, columns, self._dense_columns()[self.filled // self.n_rows :][: len(columns)]
+            )
         else:
             there = columns if self._selection is None else self._selection.columns[columns]
             counts = self.transposition.thread_counts[:, there].sum(axis=0, dtype=np.int64)
@@ -90,12 +90,6 @@ class ColumnStore:
     def _dense_columns(self) -> Floats:
         assert self.values is not None
         return self.values.reshape(-1, self.n_rows)
-
-    def _copy_dense(self, columns: Integers) -> None:
-        first, group = self.filled // self.n_rows, 1 + DENSE_GROUP // self.n_rows
-        for start in range(0, len(columns), group):
-            part = columns[start : start + group]
-            self._dense_columns()[first + start :][: len(part)] = self.block.X[:, part].T
 
     def coordinates(self, subset: Integers) -> "_columns.Coordinates":
         """These weights, whose columns must be here."""
@@ -135,25 +129,9 @@ class ColumnStore:
     ) -> Floats:
         places = self.starts[self._columns_of(members)] // self.n_rows
         stored = self._dense_columns()[: self.filled // self.n_rows]
-        if coupling is None and first and len(stored) <= NEEDLESS_COLUMNS * len(members):
-            return ((stored[places[first:]] * own) @ stored.T)[:, places]
-        values = stored[places]
-        if coupling is None and not first:
-            values *= np.sqrt(own)
-            return values @ values.T
         if coupling is None:
-            return (values[first:] * own) @ values.T
-        outputs = members // self.size
-        roots = np.sqrt(own.sum(axis=0)) * coupling
-        scaled = values * roots[outputs]
-        rows = -(scaled[first:] @ scaled.T)
-        for output in np.unique(outputs[first:]):
-            same = np.flatnonzero(outputs == output)
-            new = same[same >= first]
-            rows[np.ix_(new - first, same)] = (values[new] * (own[output] * (1 - coupling[output]))) @ values[
-                same
-            ].T
-        return rows
+            return dense_gram.scalar_rows(stored, places, first, own[0])
+        return dense_gram.softmax_rows(stored[places], members // self.size, first, own, coupling)
 
     def hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None

@@ -1,0 +1,3 @@
+from nimsparse._utils.arrays import AnyArray, Floats, Integers
+
+def copy_columns(X: AnyArray, columns: Integers, out: Floats) -> None: ...
