@@ -87,6 +87,19 @@ class MarginLoss(ABC):
         return self.rows.problem.dual_of(w, values)
 
 
+class LateGradient(Measurement):
+    """A proven answer seldom needs its gradient, so that takes a pass when it is asked for."""
+
+    def __init__(self, problem: Problem, w: Floats, point: MarginLoss) -> None:
+        self._problem, self._w = problem, w
+        self.loss_value, self.abs_slopes = point.loss_value, point.abs_slopes
+        self.intercept_hessian, self.rounding = point.intercept_hessian, 0.0
+
+    @cached_property
+    def gradient(self) -> Floats:  # type: ignore[override]
+        return self._problem.measure(self._w).gradient
+
+
 class ScalarMarginLoss(MarginLoss):
     coupling = None
 

@@ -93,7 +93,7 @@ def _listed(penalties: Any) -> Floats:
         raise OptionError(
             f"{option('penalties')} must be a count, or a list of finite numbers of at least 0; got {penalties!r}"
         )
-    return np.unique(values)[::-1].copy()
+    return values.copy() if (values[1:] < values[:-1]).all() else np.unique(values)[::-1].copy()
 
 
 @dataclass(frozen=True)

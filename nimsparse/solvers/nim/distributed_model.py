@@ -93,9 +93,11 @@ class PartitionVisit:
     n_groups: int
     groups: dict[int, Centre | None]
     """With centres, those old models' dual point is summed too, and the Hessian is a change from theirs."""
+    packs: bool = True
+    """Whether the Hessian comes as its triangle, which is half as much to send."""
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
-        """The scalars of `_nim.Sum`, the gradient and any dual point's image; and the Hessian's triangle."""
+        """The scalars of `_nim.Sum`, the gradient and any dual point's image; and the Hessian."""
         size, renews = len(self.w), self.floor is not None
         gram = Gram(block.n_columns, size, hessian_threads(size, block.n_entries), self.single)
         sums = np.zeros(_nim.Sum.VECTORS + size * (1 + any(self.groups.values())))
@@ -121,7 +123,9 @@ class PartitionVisit:
                     True,
                     centre is not None,
                 )[: len(sums)]
-        return sums, gram.total()[np.tri(size, dtype=bool)] if renews else np.zeros(0)
+        if not renews:
+            return sums, np.zeros(0)
+        return sums, gram.total()[np.tri(size, dtype=bool)] if self.packs else gram.total()
 
 
 def from_triangle(triangle: Floats, size: int) -> Floats:

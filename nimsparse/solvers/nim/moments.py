@@ -58,12 +58,12 @@ class Moments:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        visit = PartitionVisit(
-            problem.loss, np.zeros(problem.size), problem.total_weight, False, 0.0, 1, {0: None}
-        )
-        sums, triangle, n_terms = problem.rows.reduce(partial(_sums, visit), _merge)
+        zero, packs = np.zeros(problem.size), not problem.rows.in_memory
+        visit = PartitionVisit(problem.loss, zero, problem.total_weight, False, 0.0, 1, {0: None}, packs)
+        sums, hessian, n_terms = problem.rows.reduce(partial(_sums, visit), _merge)
         problem.count_passes()
-        at_zero, hessian = measured(problem, sums, False)[0], from_triangle(triangle, problem.size)
+        at_zero = measured(problem, sums, False)[0]
+        hessian = from_triangle(hessian, problem.size) if packs else hessian
         roots = np.sqrt(np.append(hessian.diagonal(), 2 * at_zero.loss_value))
         # Measuring a point adds a sum over the weights.
         return cls(

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nimsparse._utils.arrays import Floats
 from nimsparse.convergence.stopping import Check
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.margins import MarginLoss, ScalarMarginLoss
+from nimsparse.objective.margins import LateGradient, MarginLoss, ScalarMarginLoss
 from nimsparse.solvers.base import Step
 from nimsparse.solvers.wide.ascent_run import MOST_REVISITED, STANDING_OUT, WORTHWHILE, AscentRun
 from nimsparse.solvers.wide.cocoa import zeroed_copies
@@ -52,7 +53,7 @@ class ScalarRun(AscentRun):
         return float(loss_value + self.l2 * self.weights.dot(self.weights) / 2)
 
     def _check(self, fast: bool) -> tuple[Step, float, float]:
-        """Where ascent is fast the loss's own slopes are nearly as good a dual point, and they need no pass."""
+        """Where ascent is fast the loss's own slopes are nearly as good a dual point, and one pass gives all."""
         problem, stopping = self.problem, self.context.stopping
         if fast and not problem.fit_intercept:
             check = stopping.check(self.w[0], thorough=False)
@@ -60,9 +61,18 @@ class ScalarRun(AscentRun):
             point, shift = self.loss.at(w := self.w.flatten()).with_best_intercept()
             assert isinstance(point, ScalarMarginLoss)
             w[problem.penalty.intercepts] += shift[: problem.fit_intercept]
-            duals = [] if fast else [point.dual(self.slopes)]
-            check = stopping.assess(w, point.measurement(), duals, thorough=False, copy=False)
+            check = self._by_dual_values(w, point)
         return Step(check.w, self.epoch, check), check.error, check.target
+
+    def _by_dual_values(self, w: Floats, point: ScalarMarginLoss) -> Check:
+        """They usually prove `w`, which spares the pass for its gradient."""
+        stopping, dual = self.context.stopping, point.dual(self.slopes)
+        objective = point.loss_value + self.problem.penalty.value(w)
+        if math.isfinite(objective):
+            stopping.bound.offer(w, point.loss_value, dual, target := stopping.target(objective))
+            if (gap := stopping.gap_at(objective)) <= target:
+                return Check(w, LateGradient(self.problem, w, point), objective, gap, gap, target)
+        return stopping.assess(w, point.measurement(), [dual], thorough=False, copy=False)
 
 
 class KinkedRun(ScalarRun):
@@ -110,8 +120,7 @@ class KinkedRun(ScalarRun):
                 yield Step(self.w, self.epoch)
                 continue
             point = ScalarMarginLoss(self.loss, self.loss.products(w := self.w.flatten()))
-            check = stopping.assess(w, point.measurement(), [point.dual(self.slopes)], False, copy=False)
-            yield Step(w, self.epoch, check)
+            yield Step(w, self.epoch, self._by_dual_values(w, point))
             # Rows at rest can start again while the intercept's multiplier still drifts.
             if not moving and np.array_equal(w, last_checked):
                 return

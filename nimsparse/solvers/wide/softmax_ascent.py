@@ -6,7 +6,6 @@ thread's during a sweep, the gradient during a check, and the answer at the end.
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +14,9 @@ from nimsparse._utils.arrays import Floats, untouched_zeros
 from nimsparse.convergence.lower_bound import LowerBound
 from nimsparse.convergence.stopping import Check
 from nimsparse.native.simd import load_kernel
-from nimsparse.objective.margins import MarginLoss, SoftmaxMarginLoss
+from nimsparse.objective.margins import LateGradient, MarginLoss, SoftmaxMarginLoss
 from nimsparse.objective.penalties.uniform import SideBySideRidge
-from nimsparse.objective.problem import Measurement, Problem
+from nimsparse.objective.problem import Measurement
 from nimsparse.solvers.base import Step
 from nimsparse.solvers.wide.ascent_run import AscentRun
 from nimsparse.solvers.wide.cocoa import MAX_THREADS
@@ -32,19 +31,6 @@ else:
 FLATTENED_COLUMNS = 4096
 # The loop keeps a failed check's weights and gradient, so it is told of none with more weights than this.
 MOST_KEPT = 1 << 20
-
-
-class _LateGradient(Measurement):
-    """A proven answer seldom needs its gradient, so that takes a pass when it is asked for."""
-
-    def __init__(self, problem: Problem, w: Floats, point: MarginLoss) -> None:
-        self._problem, self._w = problem, w
-        self.loss_value, self.abs_slopes = point.loss_value, point.abs_slopes
-        self.intercept_hessian, self.rounding = point.intercept_hessian, 0.0
-
-    @cached_property
-    def gradient(self) -> Floats:  # type: ignore[override]
-        return self._problem.measure(self._w).gradient
 
 
 class SoftmaxRun(AscentRun):
@@ -94,7 +80,7 @@ class SoftmaxRun(AscentRun):
         gap, check = stopping.gap_at(objective), None
         if gap <= target < math.inf:
             w = self._flattened(weights, spare.ravel()[: self.w.size])
-            check = Check(w, _LateGradient(self.problem, w, point), objective, gap, gap, target)
+            check = Check(w, LateGradient(self.problem, w, point), objective, gap, gap, target)
         elif self.w.size <= MOST_KEPT or not balanced:
             # The usual test can mend intercepts that would not balance.
             w, gradient = (self._flattened(matrix, np.empty(self.w.size)) for matrix in (weights, spare))
