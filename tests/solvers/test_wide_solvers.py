@@ -9,9 +9,11 @@ from scipy import sparse
 import nimsparse
 from asv_bench.data.random_problems import random_problem
 from nimsparse.errors import ConvergenceWarning, DataError, OptionError
+from nimsparse.objective.margins import LateGradient
+from nimsparse.solvers.wide import scalar_ascent
 from nimsparse.solvers.wide.descent_model import DescentModel
 from nimsparse.solvers.wide.gram_model import GramModel
-from tests.reference import assert_optimal
+from tests.reference import assert_optimal, loss_terms
 from tests.remote_rows import fit_remote
 from tests.solvers.wide_reference import optimum, wide_data
 
@@ -146,6 +148,19 @@ def test_many_classes_by_dual_ascent_need_no_help(text, n_threads):
     assert not hand_overs(model)
     assert_optimal(model, nimsparse.fit(X, y, solver="newton-cg", **options).report.objective)
     assert nimsparse.fit(X, y, solver="dual-cd", warm_start=model, **options).report.epochs == 0
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_under_a_weak_penalty_dual_values_prove_an_answer_without_its_gradient(loss, monkeypatch):
+    X, y = wide_data(loss)
+    made = []
+    monkeypatch.setattr(scalar_ascent, "LateGradient", lambda *at: made.append(LateGradient(*at)) or made[-1])
+    model = nimsparse.fit(X, y, loss=loss, l2=0.001, solver="dual-cd")
+    assert_optimal(model, optimum(X, y, loss=loss, l2=0.001))
+    (measurement,) = made
+    assert "gradient" not in vars(measurement)
+    slopes = loss_terms(loss, y, X @ model.coef + model.intercept)[1] / len(y)
+    np.testing.assert_allclose(measurement.gradient, np.append(X.T @ slopes, slopes.sum()), atol=1e-12)
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])

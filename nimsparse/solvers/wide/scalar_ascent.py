@@ -53,7 +53,7 @@ class ScalarRun(AscentRun):
         return float(loss_value + self.l2 * self.weights.dot(self.weights) / 2)
 
     def _check(self, fast: bool) -> tuple[Step, float, float]:
-        """Where ascent is fast the loss's own slopes are nearly as good a dual point, and one pass gives all."""
+        """Where ascent is fast the loss's own slopes are nearly as good a dual point, and they need no pass."""
         problem, stopping = self.problem, self.context.stopping
         if fast and not problem.fit_intercept:
             check = stopping.check(self.w[0], thorough=False)
@@ -61,7 +61,10 @@ class ScalarRun(AscentRun):
             point, shift = self.loss.at(w := self.w.flatten()).with_best_intercept()
             assert isinstance(point, ScalarMarginLoss)
             w[problem.penalty.intercepts] += shift[: problem.fit_intercept]
-            check = self._by_dual_values(w, point)
+            if fast:
+                check = stopping.assess(w, point.measurement(), thorough=False, copy=False)
+            else:
+                check = self._by_dual_values(w, point)
         return Step(check.w, self.epoch, check), check.error, check.target
 
     def _by_dual_values(self, w: Floats, point: ScalarMarginLoss) -> Check:
