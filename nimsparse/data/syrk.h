@@ -17,6 +17,10 @@
 #define PATCH 3
 #endif
 
+/* Every panel meets a band of columns this large before the next band is read, so the band stays in the core's own
+ * cache. A whole tile of wide rows would come from the shared cache each time. */
+#define BAND_BYTES (160 << 10)
+
 /* Zeros come in runs: an image's background, a factor's other levels. A patch then skips the rows that are zero on
  * either of its sides, if a few probed rows show enough of those to repay finding them. */
 #define SKIP_FROM 200
@@ -64,16 +68,16 @@ INLINE int any_bits(const void *from, const int bytes) {
             UNROLLED for (int v = 0; v < count; v++) sums[r][v] += tall[r] * ((const name##_vec *)wide)[v];         \
     }                                                                                                               \
                                                                                                                     \
-    /* Over all n rows, or just those that `rows` marks. The next panel is `ahead` numbers on. */                   \
-    INLINE void name##_patch(const real *tall, const real *wide, int64_t n, const Marks *rows, int64_t ahead,       \
-                             real sign, real *out, const int count) {                                               \
+    /* Over all n rows, or just those that `rows` marks. */                                                         \
+    INLINE void name##_patch(const real *tall, const real *wide, int64_t n, const Marks *rows, real sign,           \
+                             real *out, const int count) {                                                          \
         name##_vec sums[PATCH][3] = {0};                                                                            \
         for (int r = 0; r < PATCH * PANEL_BYTES; r += 64) __builtin_prefetch((char *)out + r, 1, 2);                \
-        for (int word = 0; rows && word < MARK_WORDS; word++)                                                       \
+        for (int word = 0; rows && word < MARK_WORDS; word++, tall += 64 * name##_width, wide += 64 * name##_width) \
             for (uint64_t bits = rows->words[word]; bits; bits &= bits - 1) {                                       \
-                int64_t place = (64 * word + __builtin_ctzll(bits)) * name##_width;                                 \
-                __builtin_prefetch(tall + place + ahead, 0, 2);                                                     \
-                name##_add_row(sums, tall + place, wide + place, count);                                            \
+                uint64_t place = (uint64_t)(unsigned)__builtin_ctzll(bits) * PANEL_BYTES;                           \
+                name##_add_row(sums, (const real *)((const char *)tall + place),                                    \
+                               (const real *)((const char *)wide + place), count);                                  \
             }                                                                                                       \
         for (int64_t i = 0; !rows && i < n; i++, tall += name##_width, wide += name##_width) {                      \
             __builtin_prefetch(tall + 8 * name##_width);                                                            \
@@ -98,28 +102,37 @@ INLINE int any_bits(const void *from, const int bytes) {
         return count;                                                                                               \
     }                                                                                                               \
                                                                                                                     \
+    /* Rows `start` to `stop` of the sum below. Without `marks` no row of X is skipped. */                          \
+    INLINE void name##_band(real *x, int64_t capacity, int64_t n, int64_t d, real sign, real *out, int64_t stride,  \
+                            const Marks *marks, int64_t start, int64_t stop) {                                      \
+        for (int64_t left = 0; left < stop; left += name##_width) {                                                 \
+            Marks across = {0}, both;                                                                               \
+            for (int64_t top = left; marks && top < d && top < left + name##_width; top += PATCH)                   \
+                for (int word = 0; word < MARK_WORDS; word++) across.words[word] |= marks[top / PATCH].words[word]; \
+            for (int64_t top = left > start ? left : start; top < stop; top += PATCH) {                             \
+                const real *tall = name##_entry(x, capacity, top), *wide = x + left * capacity;                     \
+                real *patch = out + left * stride + top * name##_width;                                             \
+                int64_t columns = top + PATCH - left;                                                               \
+                for (int word = 0; marks && word < MARK_WORDS; word++)                                              \
+                    both.words[word] = across.words[word] & marks[top / PATCH].words[word];                         \
+                const Marks *rows = marks ? &both : NULL;                                                           \
+                if (columns > 2 * name##_lanes) name##_patch(tall, wide, n, rows, sign, patch, 3);                  \
+                else if (columns > name##_lanes) name##_patch(tall, wide, n, rows, sign, patch, 2);                 \
+                else name##_patch(tall, wide, n, rows, sign, patch, 1);                                             \
+            }                                                                                                       \
+        }                                                                                                           \
+    }                                                                                                               \
+                                                                                                                    \
     /* The lower triangle of out += sign * X'X, for up to MOST_ROWS. `out` is in panels of `stride` rows. */        \
     static inline void name##_syrk(real *x, int64_t capacity, int64_t n, int64_t d, real sign, real *out,           \
                                    int64_t stride, Marks *marks) {                                                  \
         int skips = d >= SKIP_FROM && n >= PROBED_ROWS &&                                                           \
                     name##_mark(x, capacity, PROBED_ROWS, d, marks) * PATCH < MOST_MARKED * PROBED_ROWS * d;        \
         if (skips) name##_mark(x, capacity, n, d, marks);                                                           \
-        for (int64_t left = 0; left < d; left += name##_width) {                                                    \
-            Marks across = {0}, both;                                                                               \
-            for (int64_t top = left; skips && top < d && top < left + name##_width; top += PATCH)                   \
-                for (int word = 0; word < MARK_WORDS; word++) across.words[word] |= marks[top / PATCH].words[word]; \
-            for (int64_t top = left; top < d; top += PATCH) {                                                       \
-                const real *tall = name##_entry(x, capacity, top), *wide = x + left * capacity;                     \
-                real *patch = out + left * stride + top * name##_width;                                             \
-                int64_t columns = top + PATCH - left, ahead = capacity * name##_width;                              \
-                for (int word = 0; skips && word < MARK_WORDS; word++)                                              \
-                    both.words[word] = across.words[word] & marks[top / PATCH].words[word];                         \
-                const Marks *rows = skips ? &both : NULL;                                                           \
-                if (columns > 2 * name##_lanes) name##_patch(tall, wide, n, rows, ahead, sign, patch, 3);           \
-                else if (columns > name##_lanes) name##_patch(tall, wide, n, rows, ahead, sign, patch, 2);          \
-                else name##_patch(tall, wide, n, rows, ahead, sign, patch, 1);                                      \
-            }                                                                                                       \
-        }                                                                                                           \
+        int64_t band = (1 + BAND_BYTES / (capacity * PANEL_BYTES)) * name##_width;                                  \
+        for (int64_t start = 0; start < d; start += band)                                                           \
+            name##_band(x, capacity, n, d, sign, out, stride, skips ? marks : NULL, start,                          \
+                        start + band < d ? start + band : d);                                                       \
     }                                                                                                               \
                                                                                                                     \
     /* Move those sums into the lower triangle of a row-major matrix. */                                            \
