@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,25 +48,28 @@ class Grid:
         require_number("l1_ratio", self.l1_ratio, 0, 1)
         if isinstance(self.penalties, numbers.Number):
             require_number("penalties", self.penalties, 1, whole=True)
-        else:
-            _listed(self.penalties)
-            if self.min_ratio is not None:
-                raise OptionError(
-                    f"{option('min_ratio')} goes with a count of penalties, not with a list of them"
-                )
+        elif len(self._values) and self.min_ratio is not None:
+            raise OptionError(
+                f"{option('min_ratio')} goes with a count of penalties, not with a list of them"
+            )
         if self.min_ratio is not None:
             require_number("min_ratio", self.min_ratio, 0, 1, above=True)
 
+    @cached_property
+    def _values(self) -> Floats:
+        """Listed penalties, strongest first. Reading them checks them."""
+        return _listed(self.penalties)
+
     @property
     def is_penalised(self) -> bool:
-        return isinstance(self.penalties, numbers.Number) or bool(_listed(self.penalties)[0])
+        return isinstance(self.penalties, numbers.Number) or bool(self._values[0])
 
     def lay_out(
         self, fit_problem: FitProblem, rows: RowSource, coding: Coding | None
     ) -> tuple[Floats, Model | None]:
         """The penalties, strongest first, and the model to start from. `fit_problem` was made from these rows."""
         if not isinstance(self.penalties, numbers.Integral):
-            return _listed(self.penalties), fit_problem.options.warm_start
+            return self._values.copy(), fit_problem.options.warm_start
         null = _null_model(fit_problem, rows, coding)
         first = null.threshold * PAST_THRESHOLD / self.l1_ratio if self.l1_ratio else null.l2_start
         if not first < np.inf:
@@ -93,7 +97,7 @@ def _listed(penalties: Any) -> Floats:
         raise OptionError(
             f"{option('penalties')} must be a count, or a list of finite numbers of at least 0; got {penalties!r}"
         )
-    return values.copy() if (values[1:] < values[:-1]).all() else np.unique(values)[::-1].copy()
+    return np.unique(values)[::-1]
 
 
 @dataclass(frozen=True)
