@@ -28,6 +28,7 @@ cdef struct Outer:
     int64_t stride
     char* side  # where packed rows are summed, or a view's own sums
     void* marks  # room for two words a column
+    void* grid  # a `GridSum` for the rows that lie on a grid, or NULL
     bint side_used
     bint matrix_used
 
@@ -36,6 +37,7 @@ cdef class RowView:
     cdef readonly int64_t n_rows, n_columns, n_entries
     cdef readonly int tile_rows
     cdef readonly bint dense  # its tiles have `dense` rows
+    cdef readonly bint sums_on_grid  # `add_outer` uses `Outer.grid`
     cdef int64_t scratch_size
     cdef bint outer_has_ones  # `add_outer` also fills the intercept's row, but for its corner
     cdef object whole  # the one range that holds all rows

@@ -6,9 +6,12 @@ class RowView:
     n_entries: int
     tile_rows: int
     dense: bool
+    sums_on_grid: bool
 
 class Gram:
     n_threads: int
     single: bool
-    def __init__(self, n_columns: int, size: int, n_threads: int, single: bool = False) -> None: ...
+    def __init__(
+        self, n_columns: int, size: int, n_threads: int, single: bool = False, grid: Floats | None = None
+    ) -> None: ...
     def total(self) -> Floats: ...

@@ -8,6 +8,11 @@ from libc.string cimport memset
 from nimsparse.native._pool cimport Job, threads_for
 from nimsparse.native.vector cimport simd_axpy, simd_sum
 
+
+cdef extern from "grid.h" nogil:
+    int64_t grid_bytes(int64_t d)
+    void grid_start(void* room, const double* grid, int64_t d)
+
 # Up to this width float32 saves nothing.
 cdef int64_t SMALL_WIDTH = 64
 # Every build's panels divide a row of this many bytes. An odd count of rows keeps them off each other's cache sets.
@@ -55,18 +60,22 @@ cdef class Gram:
     """A running sum X' diag(factors) X of order `size`; one more than `n_columns` adds a column of ones.
 
     With `single`, dense-ish rows are multiplied in float32, at twice the speed. The ones stay exact.
+    With a `grid` from `grid_of`, the dense-ish rows on it that share a factor are multiplied as integers.
     """
 
-    def __cinit__(self, int64_t n_columns, int64_t size, int n_threads, bint single=False):
+    def __cinit__(self, int64_t n_columns, int64_t size, int n_threads, bint single=False,
+                  const double[:, ::1] grid=None):
         cdef Outer* thread
         cdef double[::1] flat
         cdef int item, k
+        if grid is not None and (grid.shape[0], grid.shape[1]) != (4, n_columns):
+            raise ValueError("the grid does not suit the columns")
         self.outers = <Outer*>calloc(n_threads, sizeof(Outer))
         if self.outers == NULL:
             raise MemoryError("no memory for the Hessian's threads")
         self.n_threads = n_threads
         self.single = single and n_columns > SMALL_WIDTH
-        self.buffers = []
+        self.buffers = [grid]
         item = 4 if self.single else 8
         for k in range(n_threads):
             thread = &self.outers[k]
@@ -81,13 +90,16 @@ cdef class Gram:
             thread.stride = (n_columns * item + WIDEST_PANEL - 1) // WIDEST_PANEL * WIDEST_PANEL // item
             thread.single, thread.capacity = self.single, PACKED_ROWS if n_columns > SMALL_WIDTH else PACKED_ROWS // 2
             # A dense product does 16 to 36 multiplications in the time of one scattered one.
-            thread.pack_from = 3 + n_columns // (6 if self.single else 4)
+            thread.pack_from = 3 + n_columns // (6 if self.single or grid is not None else 4)
             side_bytes = max(thread.stride * thread.stride * item, <int64_t>SIDE_BYTES * n_columns)
             size_in_bytes = 2 * thread.capacity * thread.stride * item + side_bytes
             thread.marks = aligned_zeros(self.buffers, 16 * thread.stride + size_in_bytes)
             thread.packed[0] = <char*>thread.marks + 16 * thread.stride
             thread.packed[1] = thread.packed[0] + thread.capacity * thread.stride * item
             thread.side = thread.packed[1] + thread.capacity * thread.stride * item
+            if grid is not None:
+                thread.grid = aligned_zeros(self.buffers, grid_bytes(n_columns))
+                grid_start(thread.grid, &grid[0, 0], n_columns)
 
     def __dealloc__(self):
         free(self.outers)

@@ -6,6 +6,7 @@ import numpy as np
 from cython cimport floating
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memset
 
 from nimsparse.data._rows cimport TILE, Outer, RowView, Tile
 from nimsparse.data.csr cimport Ones, index_t, value_t
@@ -31,6 +32,13 @@ cdef extern from "syrk.h" nogil:
                      void* marks)
     void doubles_drain(double* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
     void floats_drain(float* sums, int64_t stride, int64_t d, double* matrix, int64_t size)
+
+cdef extern from "grid.h" nogil:
+    ctypedef struct GridSum:
+        double* spread
+    bint grid_wants(const GridSum* sum, double factor)
+    bint grid_add(GridSum* sum, const double* x, double factor, double* matrix, int64_t size)
+    void grid_drain(GridSum* sum, double* matrix, int64_t size)
 
 cdef extern from * nogil:
     void __builtin_prefetch(const void* address, int write, int locality)
@@ -92,6 +100,7 @@ cdef class PackingView(RowView):
 
     cdef void set_shape(self, int64_t n_rows, int64_t n_columns, int64_t n_entries):
         self.n_rows, self.n_columns, self.n_entries = n_rows, n_columns, n_entries
+        self.sums_on_grid = True
         self.whole = np.array([[0, n_rows]], np.int64)
         self.tile_rows = min(<int64_t>TILE, max(8, TILE_ENTRIES * n_rows // max(n_entries, 1) // 8 * 8))
 
@@ -103,6 +112,8 @@ cdef class PackingView(RowView):
         elif outer.side_used:
             doubles_drain(<double*>outer.side, outer.stride, outer.n_columns, outer.matrix, outer.size)
         outer.side_used = False
+        if outer.grid:
+            grid_drain(<GridSum*>outer.grid, outer.matrix, outer.size)
 
 
 cdef inline double entry(const value_t* values, int64_t k) noexcept nogil:
@@ -203,6 +214,18 @@ cdef inline void sparse_outer(const index_t* indices, const value_t* values, int
         a += 2
 
 
+cdef inline bint sparse_on_grid(const index_t* indices, const value_t* values, int64_t start, int64_t stop,
+                                double factor, Outer* outer) noexcept nogil:
+    cdef GridSum* grid = <GridSum*>outer.grid
+    cdef int64_t k
+    if not grid_wants(grid, factor):
+        return False
+    memset(grid.spread, 0, outer.n_columns * sizeof(double))
+    for k in range(start, stop):
+        grid.spread[indices[k]] = entry(values, k)
+    return grid_add(grid, grid.spread, factor, outer.matrix, outer.size)
+
+
 cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t* values, int count,
                     const double* factors, Outer* outer) noexcept nogil:
     cdef int chosen[TILE]
@@ -214,6 +237,8 @@ cdef void csr_outer(const index_t* indptr, const index_t* indices, const value_t
         start, stop = indptr[i], indptr[i + 1]
         if stop - start < outer.pack_from:
             sparse_outer(indices, values, start, stop, factors[i], outer.matrix, outer.size)
+            continue
+        if sparse_on_grid(indices, values, start, stop, factors[i], outer):
             continue
         row = next_packed_row(outer, factors[i])
         if outer.single:
@@ -378,9 +403,13 @@ cdef class DenseView(PackingView):
         cdef int64_t i, k, d = self.n_columns
         cdef const double* row
         cdef char* packed
+        cdef GridSum* grid = <GridSum*>outer.grid
         for k in range(select_rows(tile.count, factors, chosen, roots) if d else 0):
             i = chosen[k]
-            row, packed = tile.dense + i * tile.stride, next_packed_row(outer, factors[i])
+            row = tile.dense + i * tile.stride
+            if grid_wants(grid, factors[i]) and grid_add(grid, row, factors[i], outer.matrix, outer.size):
+                continue
+            packed = next_packed_row(outer, factors[i])
             if outer.single:
                 floats_pack(<float*>packed, outer.capacity, d, row, roots[i])
             else:

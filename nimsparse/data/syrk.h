@@ -43,7 +43,8 @@ INLINE int any_bits(const void *from, const int bytes) {
     return any != 0;
 }
 
-#define DEFINE_SYRK(name, real)                                                                                     \
+/* `times` multiplies one of a panel's vectors by an entry. */
+#define DEFINE_SYRK(name, real, times)                                                                              \
     typedef real name##_vec __attribute__((vector_size(8 * LANES)));                                                \
     enum { name##_lanes = 8 * LANES / sizeof(real), name##_width = 3 * name##_lanes };                              \
                                                                                                                     \
@@ -52,20 +53,9 @@ INLINE int any_bits(const void *from, const int bytes) {
         return row + column / name##_width * (capacity * name##_width) + column % name##_width;                     \
     }                                                                                                               \
                                                                                                                     \
-    static inline void name##_clear(real *row, int64_t capacity, int64_t d) {                                       \
-        for (int64_t j = 0; j < d; j += name##_width, row += capacity * name##_width) memset(row, 0, PANEL_BYTES);  \
-    }                                                                                                               \
-                                                                                                                    \
-    static inline void name##_pack(real *restrict row, int64_t capacity, int64_t d, const double *restrict x,       \
-                                   double factor) {                                                                 \
-        for (; d >= name##_width; d -= name##_width, x += name##_width, row += capacity * name##_width)             \
-            for (int j = 0; j < name##_width; j++) row[j] = factor * x[j];                                          \
-        for (int j = 0; j < d; j++) row[j] = factor * x[j];                                                         \
-    }                                                                                                               \
-                                                                                                                    \
     INLINE void name##_add_row(name##_vec sums[PATCH][3], const real *tall, const real *wide, const int count) {    \
         UNROLLED for (int r = 0; r < PATCH; r++)                                                                    \
-            UNROLLED for (int v = 0; v < count; v++) sums[r][v] += tall[r] * ((const name##_vec *)wide)[v];         \
+            UNROLLED for (int v = 0; v < count; v++) sums[r][v] += times(tall[r], (const name##_vec *)wide, v);     \
     }                                                                                                               \
                                                                                                                     \
     /* Over all n rows, or just those that `rows` marks. */                                                         \
@@ -133,9 +123,21 @@ INLINE int any_bits(const void *from, const int bytes) {
         for (int64_t start = 0; start < d; start += band)                                                           \
             name##_band(x, capacity, n, d, sign, out, stride, skips ? marks : NULL, start,                          \
                         start + band < d ? start + band : d);                                                       \
+    }
+
+#define DEFINE_PACKING(name, real)                                                                                  \
+    static inline void name##_clear(real *row, int64_t capacity, int64_t d) {                                       \
+        for (int64_t j = 0; j < d; j += name##_width, row += capacity * name##_width) memset(row, 0, PANEL_BYTES);  \
     }                                                                                                               \
                                                                                                                     \
-    /* Move those sums into the lower triangle of a row-major matrix. */                                            \
+    static inline void name##_pack(real *restrict row, int64_t capacity, int64_t d, const double *restrict x,       \
+                                   double factor) {                                                                 \
+        for (; d >= name##_width; d -= name##_width, x += name##_width, row += capacity * name##_width)             \
+            for (int j = 0; j < name##_width; j++) row[j] = factor * x[j];                                          \
+        for (int j = 0; j < d; j++) row[j] = factor * x[j];                                                         \
+    }                                                                                                               \
+                                                                                                                    \
+    /* Move the sums into the lower triangle of a row-major matrix. */                                              \
     static inline void name##_drain(real *sums, int64_t stride, int64_t d, double *matrix, int64_t size) {          \
         for (int64_t left = 0; left < d; left += name##_width)                                                      \
             for (int64_t j = left; j < d; j++) {                                                                    \
@@ -146,7 +148,10 @@ INLINE int any_bits(const void *from, const int bytes) {
             }                                                                                                       \
     }
 
-DEFINE_SYRK(doubles, double)
-DEFINE_SYRK(floats, float)
+#define TIMES(entry, vectors, v) ((entry) * (vectors)[v])
+DEFINE_SYRK(doubles, double, TIMES)
+DEFINE_SYRK(floats, float, TIMES)
+DEFINE_PACKING(doubles, double)
+DEFINE_PACKING(floats, float)
 
 #endif

@@ -93,13 +93,16 @@ class PartitionVisit:
     n_groups: int
     groups: dict[int, Centre | None]
     """With centres, those old models' dual point is summed too, and the Hessian is a change from theirs."""
-    packs: bool = True
-    """Whether the Hessian comes as its triangle, which is half as much to send."""
 
     def __call__(self, block: Block) -> tuple[Floats, Floats]:
+        """As `sum_over`, with the Hessian packed."""
+        sums, gram = self.sum_over(block)
+        return sums, np.zeros(0) if self.floor is None else to_triangle(gram.total())
+
+    def sum_over(self, block: Block, grid: Floats | None = None) -> tuple[Floats, Gram]:
         """The scalars of `_nim.Sum`, the gradient and any dual point's image; and the Hessian."""
         size, renews = len(self.w), self.floor is not None
-        gram = Gram(block.n_columns, size, hessian_threads(size, block.n_entries), self.single)
+        gram = Gram(block.n_columns, size, hessian_threads(size, block.n_entries), self.single, grid)
         sums = np.zeros(_nim.Sum.VECTORS + size * (1 + any(self.groups.values())))
         room = np.empty(2 * min(block.n_rows, PIECE_ROWS))
         for group, centre in self.groups.items():
@@ -123,9 +126,12 @@ class PartitionVisit:
                     True,
                     centre is not None,
                 )[: len(sums)]
-        if not renews:
-            return sums, np.zeros(0)
-        return sums, gram.total()[np.tri(size, dtype=bool)] if self.packs else gram.total()
+        return sums, gram
+
+
+def to_triangle(matrix: Floats) -> Floats:
+    """Half as much to send."""
+    return matrix[np.tri(len(matrix), dtype=bool)]
 
 
 def from_triangle(triangle: Floats, size: int) -> Floats:

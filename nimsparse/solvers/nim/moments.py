@@ -11,10 +11,11 @@ import numpy as np
 from nimsparse._utils.arrays import Floats
 from nimsparse._utils.rounding import EPSILON
 from nimsparse.data.blocks import Block
+from nimsparse.data.grid import GRID_ERROR, grid_of
 from nimsparse.objective.penalties.elastic_net import Penalty
 from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.solvers.base import Context, Step
-from nimsparse.solvers.nim.distributed_model import PartitionVisit, from_triangle
+from nimsparse.solvers.nim.distributed_model import PartitionVisit, from_triangle, to_triangle
 from nimsparse.solvers.nim.models import measured
 from nimsparse.subproblem import _cholesky
 from nimsparse.subproblem.active_set import _active_set
@@ -28,9 +29,11 @@ MAX_SOLVES = 4
 SPARSE_POINT = 0.25
 # Sparse rows are summed one by one, so they go in pieces. Dense ones are summed by tiles of at most this many.
 SPARSE_PIECE_ROWS, TILE_TERMS = 8192, 256
+# The additions that would round as much as a grid does.
+GRID_TERMS = round(2 * GRID_ERROR / EPSILON)
 
 Sums = tuple[Floats, Floats, int]
-"""What a `PartitionVisit` returns, and the most additions that any term has gone through."""
+"""What a `PartitionVisit` sums, and the most additions that any term has gone through."""
 
 
 def _merge(first: Sums, second: Sums) -> Sums:
@@ -39,9 +42,20 @@ def _merge(first: Sums, second: Sums) -> Sums:
 
 def _sums(visit: PartitionVisit, block: Block) -> Sums:
     """Equal terms, as of an indicator column, round the same way each time, so errors grow with a sum's length."""
+    grid = grid_of(block)
+
+    def of(piece: Block, n_terms: int) -> Sums:
+        sums, gram = visit.sum_over(piece, grid)
+        return sums, gram.total(), n_terms if grid is None else n_terms + GRID_TERMS
+
     if block.is_dense:
-        return *visit(block), TILE_TERMS + block.n_rows // min(block.view.tile_rows, 64)
-    return reduce(_merge, ((*visit(piece), piece.n_rows) for piece in block.pieces(SPARSE_PIECE_ROWS)))
+        return of(block, TILE_TERMS + block.n_rows // min(block.view.tile_rows, 64))
+    return reduce(_merge, (of(piece, piece.n_rows) for piece in block.pieces(SPARSE_PIECE_ROWS)))
+
+
+def _packed_sums(visit: PartitionVisit, block: Block) -> Sums:
+    sums, hessian, n_terms = _sums(visit, block)
+    return sums, to_triangle(hessian), n_terms
 
 
 @dataclass(frozen=True)
@@ -58,12 +72,12 @@ class Moments:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        zero, packs = np.zeros(problem.size), not problem.rows.in_memory
-        visit = PartitionVisit(problem.loss, zero, problem.total_weight, False, 0.0, 1, {0: None}, packs)
-        sums, hessian, n_terms = problem.rows.reduce(partial(_sums, visit), _merge)
+        zero, local = np.zeros(problem.size), problem.rows.local
+        visit = PartitionVisit(problem.loss, zero, problem.total_weight, False, 0.0, 1, {0: None})
+        sums, hessian, n_terms = problem.rows.reduce(partial(_sums if local else _packed_sums, visit), _merge)
         problem.count_passes()
         at_zero = measured(problem, sums, False)[0]
-        hessian = from_triangle(hessian, problem.size) if packs else hessian
+        hessian = hessian if local else from_triangle(hessian, problem.size)
         roots = np.sqrt(np.append(hessian.diagonal(), 2 * at_zero.loss_value))
         # Measuring a point adds a sum over the weights.
         return cls(

@@ -93,7 +93,8 @@ class Newton(Solver):
 
     def memory(self, shape: Shape) -> int:
         # Beside the threads' sums: their packed parts, the factor, and a Hessian and factor for the proof.
-        blocks = 1.6 * hessian_threads(shape.size, shape.n_entries) + 4
+        # Least squares may also sum in 32-bit integers.
+        blocks = (2.1 if shape.loss.quadratic else 1.6) * hessian_threads(shape.size, shape.n_entries) + 4
         extra = shape.n_outputs * self._keeps_margins if shape.n_outputs > 1 else not self.exact
         state = 8 * (state_width(shape.n_outputs) + extra) * shape.n_rows * shape.in_memory
         return int(8 * blocks * shape.size**2 + state)
