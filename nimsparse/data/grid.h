@@ -7,6 +7,7 @@
 #include <float.h>
 #include <stdlib.h>
 
+#include "elementary.h"
 #include "syrk.h"
 
 /* Without x86's instruction for it, `times_pairs` is slower than float64. */
@@ -20,8 +21,6 @@
 #define MOST_STEPS 2047
 /* An entry may miss the grid by this share of its size, which lets in the rounding of a few operations. */
 #define GRID_ROUNDING (32 * DBL_EPSILON)
-/* Adding this and taking it off again rounds to a whole number. */
-#define ROUNDER 0x1.8p52
 
 typedef int32_t word_vec __attribute__((vector_size(8 * LANES)));
 
