@@ -166,3 +166,26 @@ def test_a_degenerate_linear_program_on_wide_rows_takes_few_steps(seed, loss):
     report = nimsparse.fit(X, y, solver="interior-point", **{**options, "loss": loss}).report
     assert report.converged
     assert report.epochs <= 30
+
+
+def test_correctors_shorten_a_fit_that_keeps_meeting_its_bounds(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(rng.poisson(3 / np.arange(1, 1501), (400, 1500)) * 1.0)
+    y = 30 * rng.normal(size=400)
+    options = {"loss": "squared", "l2": 1e-7, "bounds": (0, None), "solver": "interior-point"}
+    corrected = nimsparse.fit(X, y, **options).report
+    monkeypatch.setattr("nimsparse.solvers.interior.solver.MAX_CORRECTORS", 0)
+    plain = nimsparse.fit(X, y, **options).report
+    assert corrected.converged
+    assert corrected.objective == pytest.approx(plain.objective, rel=2e-8)
+    assert corrected.epochs < 0.8 * plain.epochs
+
+
+def test_rows_far_on_the_wrong_side_do_not_slow_the_last_steps():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 4))
+    y = X[:, 0] > 0
+    y[:6] = ~y[:6]
+    report = nimsparse.fit(X, y, l2=1e-7, tol=1e-12, solver="interior-point").report
+    assert report.converged
+    assert report.epochs <= 14

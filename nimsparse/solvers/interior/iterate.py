@@ -26,6 +26,12 @@ TO_BOUNDARY = 0.99
 SLOWEST_FALL = 0.7
 # A row's curvature counts as at least this fraction of its slope, if it can vanish there, and of the mean curvature.
 MIN_BESIDE_SLOPE, MIN_BESIDE_MEAN = 0.1, 1e-20
+# The first shrinks with the root of the relative gap from here down, or rows far on the wrong side would slow the end.
+FADE_FROM = 1e-2
+# A corrector is tried on a step shorter than the first, aims this much further, and is kept if it adds the third.
+LONG_ENOUGH, LONGER_BY, LEAST_LENGTHENING = 0.9, 0.3, 0.02
+# It leaves alone the products within this factor of the barrier.
+CENTRAL_BAND = 10.0
 # Constrained weights start where they move no margin by more than this.
 HARMLESS_MARGIN = 10.0
 MAX_HALVINGS, MAX_DOUBLINGS = 30, 3
@@ -50,9 +56,9 @@ def _above_zero(curvatures: Floats) -> Floats:
     return np.maximum(curvatures, MIN_BESIDE_MEAN * curvatures.mean())
 
 
-def floored_curvatures(loss: Loss, point: MarginLoss) -> Floats:
+def floored_curvatures(loss: Loss, point: MarginLoss, fading: float = 1.0) -> Floats:
     # A quadratic's slope has the targets' units, and its curvature needs no help.
-    least_beside_slope = min(loss.curvature_floor, MIN_BESIDE_SLOPE)
+    least_beside_slope = fading * min(loss.curvature_floor, MIN_BESIDE_SLOPE)
     return _above_zero(np.maximum(point.own, least_beside_slope * np.abs(point.slopes)))
 
 
@@ -77,8 +83,8 @@ def searched(
 class Iterate:
     """`slacks` and `multipliers` hold the penalty's constraints, then any of the rows."""
 
-    def __init__(self, loss: LossByMargins, system: NewtonSystem, w: Floats) -> None:
-        problem, block = loss.problem, loss.block
+    def __init__(self, loss: LossByMargins, system: NewtonSystem, w: Floats, n_correctors: int) -> None:
+        problem, block, self.n_correctors = loss.problem, loss.block, n_correctors
         self.loss, self.system, self.parts = loss, system, Parts(problem.penalty)
         ramp, self.n_bounds = problem.loss.ramp, len(self.parts.bounds)
         self.rows = None if ramp is None else RampRows(ramp, block.y, loss.row_weights)
@@ -112,7 +118,9 @@ class Iterate:
             own = self.rows.curvatures(point.margins[0], self.slacks[count:], self.multipliers[count:])
             own = _above_zero(own)
         else:
-            own = floored_curvatures(self.loss.problem.loss, point)
+            fades_from = FADE_FROM * (point.loss_value + parts.cost(self.x))
+            fading = math.sqrt(self.gap / fades_from) if 0 <= self.gap < fades_from else 1.0
+            own = floored_curvatures(self.loss.problem.loss, point, fading)
         # A weight with no part is held by a curvature far above the others.
         diagonal = np.minimum(1 / parts.by_weight(self.reaches), 1e100)
         self.system.factorise(own, diagonal)
@@ -166,6 +174,30 @@ class Iterate:
         start = self._merit(self.x, self.point, self.slacks, barrier)
         return searched(merit_at, start, length, halvings, may_double=not len(self.slacks))
 
+    def _to_boundary(self, products: Floats | float) -> tuple[Direction, float, float]:
+        direction = self._direction(products)
+        primal = _longest(self.slacks, direction.slacks / TO_BOUNDARY)
+        dual = _longest(self.multipliers, direction.multipliers / TO_BOUNDARY)
+        if self.exact_model and not self.is_linear:
+            primal = dual = min(primal, dual)
+        return direction, primal, dual
+
+    def _centred(self, products: Floats, barrier: float) -> tuple[Direction, float, float]:
+        """Lengthen the step by aiming again at the products that would stop a longer one (Gondzio's correctors)."""
+        direction, primal, dual = self._to_boundary(products)
+        for _ in range(self.n_correctors):
+            if min(primal, dual) >= LONG_ENOUGH:
+                break
+            reached = self.slacks + min(primal + LONGER_BY, 1) * direction.slacks
+            reached *= self.multipliers + min(dual + LONGER_BY, 1) * direction.multipliers
+            centred = np.clip(reached, barrier / CENTRAL_BAND, barrier * CENTRAL_BAND)
+            products = products + np.maximum(centred - reached, -barrier * CENTRAL_BAND)
+            trial = self._to_boundary(products)
+            if not trial[1] + trial[2] >= primal + dual + LEAST_LENGTHENING:
+                break
+            direction, primal, dual = trial
+        return direction, primal, dual
+
     def _aimed(self) -> tuple[Direction, float, float]:
         """The step, and its lengths for the weights and for the multipliers."""
         slacks, multipliers = self.slacks, self.multipliers
@@ -188,17 +220,12 @@ class Iterate:
         )
         # Otherwise the line search judges the whole correction.
         correction = (primal * dual if self.exact_model else 1.0) * direction.slacks * direction.multipliers
-        for products, halvings in ((barrier - correction, 3), (barrier, MAX_HALVINGS)):
-            direction = self._direction(products)
-            primal = _longest(slacks, direction.slacks / TO_BOUNDARY)
-            dual = _longest(multipliers, direction.multipliers / TO_BOUNDARY)
-            if self.is_linear:
-                return direction, primal, dual
-            if self.exact_model:
-                return direction, min(primal, dual), min(primal, dual)
-            if primal := self._searched(direction, primal, barrier, halvings):
-                break
-        return direction, primal, dual
+        direction, primal, dual = self._centred(barrier - correction, barrier)
+        if self.exact_model or (primal := self._searched(direction, primal, barrier, 3)):
+            return direction, primal, dual
+        # Only the uncorrected step is sure to lower the barrier function.
+        direction, primal, dual = self._to_boundary(barrier)
+        return direction, self._searched(direction, primal, barrier, MAX_HALVINGS), dual
 
     def advance(self) -> bool:
         """False if no step was found."""

@@ -32,6 +32,7 @@ MAX_KERNEL_CHECKS = 2
 # On sparse rows that price would displace dual ascent, which is up to 7 times as fast there (SMS, criteo).
 KERNEL_USES, PATH_STEPS = 20, 3
 MAX_MERGINGS, MAX_MERGED_STEPS = 5, 100
+MAX_CORRECTORS = 6
 
 
 def _cycles_among_rows(shape: Shape) -> tuple[float, float]:
@@ -63,22 +64,35 @@ def _needs_only_kernel(shape: Shape) -> bool:
     return plain and shape.penalty.common_l2 > 0 and works_among_rows(shape)
 
 
+def _factor_cycles(shape: Shape) -> float:
+    """The price of one step's matrices and their factors."""
+    if not works_among_rows(shape):
+        return _cycles_among_weights(shape)
+    kernel, factors = _cycles_among_rows(shape)
+    return factors + kernel * (not shape.penalty.smooth)
+
+
+def _vector_cycles(shape: Shape) -> float:
+    """The price of the rest of a step."""
+    numbers = shape.size * (5 if shape.penalty.smooth else NUMBERS_PER_WEIGHT)
+    return 4 * SOLVE_CYCLES + 6 * shape.gradient_cycles + NUMBER_CYCLES * numbers
+
+
 def fit_cycles(shape: Shape) -> float:
     """The price of a whole fit."""
-    smooth, (kernel, factors) = shape.penalty.smooth, _cycles_among_rows(shape)
+    kernel, factors = _cycles_among_rows(shape)
     steps = KINKED_STEPS if not _has_no_barrier(shape) else 1 if shape.loss.quadratic else SMOOTH_STEPS
     if shape.along_path and shape.packs_rows and _needs_only_kernel(shape):
         return (
             kernel / KERNEL_USES + min(steps, PATH_STEPS) * (factors + SOLVE_CYCLES) + 4 * shape.pass_cycles
         )
-    vectors = (
-        4 * SOLVE_CYCLES
-        + 6 * shape.gradient_cycles
-        + NUMBER_CYCLES * shape.size * (5 if smooth else NUMBERS_PER_WEIGHT)
-    )
-    if not works_among_rows(shape):
-        return steps * (_cycles_among_weights(shape) + vectors)
-    return kernel * (1 if smooth else steps) + steps * (factors + vectors)
+    once = kernel if shape.penalty.smooth and works_among_rows(shape) else 0
+    return once + steps * (_factor_cycles(shape) + _vector_cycles(shape))
+
+
+def _n_correctors(shape: Shape) -> int:
+    """Each repeats about a third of a step's vector work, to save about a tenth of a step."""
+    return min(int(_factor_cycles(shape) / _vector_cycles(shape)), MAX_CORRECTORS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,10 +173,10 @@ def _first_point(loss: LossByMargins, w: np.ndarray) -> "Iterate":
     from nimsparse.solvers.interior.iterate import Iterate
     from nimsparse.solvers.interior.systems import AmongRows, AmongWeights
 
-    problem = loss.problem
-    kind = AmongRows if works_among_rows(Shape.of(problem)) else AmongWeights
+    problem, shape = loss.problem, Shape.of(loss.problem)
+    kind = AmongRows if works_among_rows(shape) else AmongWeights
     system = kind(loss.block, problem.n_outputs, problem.size // problem.n_outputs, problem.penalty.has_l2)
-    return Iterate(loss, system, w)
+    return Iterate(loss, system, w, _n_correctors(shape))
 
 
 def _kernel_fits(loss: LossByMargins, context: Context) -> Iterator[Check]:

@@ -190,7 +190,8 @@ class AmongRows(NewtonSystem):
         if stored.any():
             values = self.columns.X[columns[stored]]
             self.free_columns[stored] = values if self.block.is_dense else values.toarray()
-        duals = np.zeros(self.free_columns.shape)
+        self.free_duals = duals = np.zeros(self.free_columns.shape)
+        """What `_uncoupled` gives for a unit step in each."""
         for output in np.unique(self.free_outputs):
             rows = self.kept[output]
             own, roots = np.ix_(self.free_outputs == output, rows), self.roots[output, rows]
@@ -202,17 +203,11 @@ class AmongRows(NewtonSystem):
         self.free_factor = damped_factor(schur, rounding)
 
     def _uncoupled(self, scaled: Floats) -> Floats:
+        """(diag(own)^-1 + X P^-1 X')^-1 t for each output's margins t, given as sqrt(own) t."""
         solutions = np.zeros(scaled.shape)
         for solution, factor, side, rows in zip(solutions, self.factors, scaled, self.kept, strict=True):
             solution[rows] = solved(factor, side[rows])
         return self.roots * solutions
-
-    def _duals_for(self, scaled: Floats) -> Floats:
-        """(C^-1 + X P^-1 X')^-1 t for margins t, given as sqrt(own) t."""
-        duals = self._uncoupled(scaled)
-        if self.coupling is not None:
-            duals -= self._uncoupled(self.roots * solved(self.coupling, duals.sum(axis=0)))
-        return duals
 
     def _solve_once(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
         if not self.left_out.any():
@@ -224,14 +219,15 @@ class AmongRows(NewtonSystem):
 
     def _solve_kept(self, row_residual: Floats, weight_residual: Floats) -> tuple[Floats, Floats]:
         scaled = row_residual / self.roots - self.roots * self.margins(self.reach * weight_residual)
-        duals, free_steps = self._duals_for(scaled), np.zeros(0)
+        duals, free_steps = self._uncoupled(scaled), np.zeros(0)
         if len(self.free):
-            imbalance = weight_residual[self.free] + (duals[self.free_outputs] * self.free_columns).sum(
-                axis=1
-            )
-            free_steps, moves = solved(self.free_factor, -imbalance), np.zeros(duals.shape)
-            np.add.at(moves, self.free_outputs, free_steps[:, None] * self.free_columns)
-            duals += self._duals_for(self.roots * moves)
+            images = np.einsum("ij,ij->i", duals[self.free_outputs], self.free_columns)
+            if self.coupling is not None:
+                images -= self.free_duals @ solved(self.coupling, duals.sum(axis=0))
+            free_steps = solved(self.free_factor, -weight_residual[self.free] - images)
+            duals += (free_steps * (self.free_outputs == np.arange(len(duals))[:, None])) @ self.free_duals
+        if self.coupling is not None:
+            duals -= self._uncoupled(self.roots * solved(self.coupling, duals.sum(axis=0)))
         weights = -self.reach * (weight_residual + self.image(duals))
         weights[self.free] = free_steps
         return weights, duals
