@@ -290,6 +290,33 @@ def test_the_weights_stay_the_image_of_the_dual_values(n_threads):
     np.testing.assert_allclose(copies[0, :-1], -50.0 * (X.T @ rows[:, 1]) / 60, atol=1e-13)
 
 
+@pytest.mark.parametrize("n_rows", [1, 2, 15, 16, 17, 100])
+def test_every_order_holds_every_row(n_rows):
+    kernel, rows, _ = ascent("squared", sparse.csr_array(np.eye(n_rows)), np.ones(n_rows), 1, 1.0)
+    for chunk in np.repeat([1, 16, 3], 20):
+        rows[:, 3] = np.nan
+        kernel.shuffle(chunk)
+        kernel.sweep(1.0, 1)
+        np.testing.assert_array_equal(rows[:, 3], 1)
+
+
+def test_mixing_the_last_order_beats_fresh_orders_on_nearly_orthogonal_rows():
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array((rng.random((1000, 2000)) < 0.01) / np.sqrt(20))
+    y = rng.normal(size=1000)
+
+    def gradient_after(reorder):
+        kernel, _, copies = ascent("squared", X, y, 1, 100.0)
+        for _ in range(5):
+            reorder(kernel)
+            kernel.sweep(1.0, 1)
+        w = copies[0, :-1]
+        return np.linalg.norm(X.T @ (X @ w - y) / 1000 + w / 100)
+
+    fresh = gradient_after(lambda kernel: kernel.select(rng.permutation(1000)))
+    assert gradient_after(lambda kernel: kernel.shuffle(1)) < fresh / 2
+
+
 @pytest.mark.parametrize("index_type", [np.int32, np.int64])
 @pytest.mark.parametrize("values", ["float64", "float32", "ones"])
 def test_a_sweep_takes_rows_of_every_length_and_type(index_type, values):

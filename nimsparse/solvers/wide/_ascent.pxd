@@ -18,7 +18,7 @@ cdef class Ascent(Job):
     cdef double[:, ::1] rows
     cdef size_t[::1] addresses  # of the copies
     cdef double[::1] gains, gaps
-    cdef int64_t[::1] order
+    cdef int64_t[::1] order, runs
     cdef int64_t count, row_length, copy_size
     cdef double inv_l2, intercept_inv_l2, step_scale
     cdef uint64_t random_state

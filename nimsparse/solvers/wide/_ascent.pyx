@@ -20,6 +20,9 @@ cdef double ROW_COST = 20
 cdef int64_t CACHED_NUMBERS = 1 << 18
 # Copies are averaged this many numbers at a time, so that each comes from memory once.
 cdef int64_t STRETCH = 1024
+# A visit soon after the last one gains little, so a row moves forward by at most this share of the order.
+# That saves a sweep in five on SMS. At half of it the orders are too alike, and take up to twice as many.
+cdef double SHUFFLE_WINDOW = 0.4
 
 
 cdef inline int64_t draw(uint64_t* state, int64_t count) noexcept nogil:
@@ -49,7 +52,7 @@ cdef class Ascent(Job):
             self.addresses[k] = <size_t>&copy[0]
         self.inv_l2, self.intercept_inv_l2, self.random_state = inv_l2, intercept_inv_l2, seed
         self.gains, self.gaps, self.row_length = np.zeros(len(rows)), np.zeros(len(copies)), block.n_columns
-        self.order = np.empty(len(rows), np.int64)
+        self.order, self.runs = np.empty(len(rows), np.int64), None
         if not block.is_dense:
             self.indptr = address(block.X.indptr)
             take_entries(&self.entries, block.X, all_ones(block.X.data))
@@ -108,17 +111,22 @@ cdef class Ascent(Job):
             self.average(start, stop, shared and self.round + 1 < self.n_rounds)
 
     def shuffle(self, int64_t chunk):
-        """Put all the rows in a random order, in runs of `chunk` neighbours."""
-        cdef int64_t i, k, first, other, n_rows = self.rows.shape[0], phase = draw(&self.random_state, chunk)
-        cdef int64_t[::1] starts = np.arange(-phase, n_rows, chunk)
+        """Put all the rows in a random order, in runs of `chunk` neighbours. Later calls mix the last order."""
+        cdef int64_t i, k, run, other, n_rows = self.rows.shape[0], phase = draw(&self.random_state, chunk)
+        # There are enough runs for any phase, so the last may be empty.
+        cdef int64_t n_runs = (n_rows + 2 * chunk - 2) // chunk, window = <int64_t>(SHUFFLE_WINDOW * n_runs) + 2
         cdef int64_t* place = &self.order[0]
         cdef uint64_t state = self.random_state
-        for k in range(starts.shape[0] - 1, -1, -1):
-            other = draw(&state, k + 1)
-            first, starts[other] = starts[other], starts[k]
-            for i in range(first, min(first + chunk, n_rows)):
+        if self.runs is None or self.runs.shape[0] != n_runs:
+            self.runs, window = np.arange(n_runs, dtype=np.int64), n_runs
+        for k in range(n_runs):
+            other = k + draw(&state, min(window, n_runs - k))
+            run = self.runs[other]
+            self.runs[other] = self.runs[k]
+            self.runs[k] = run
+            for i in range(max(run * chunk - phase, 0), min((run + 1) * chunk - phase, n_rows)):
                 place[0] = i
-                place += i >= 0
+                place += 1
         self.count, self.random_state = n_rows, state
 
     def shuffle_moving(self):
