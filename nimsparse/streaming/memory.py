@@ -35,6 +35,8 @@ from nimsparse.solvers.auto import automatic, choose
 from nimsparse.solvers.base import Solver
 from nimsparse.solvers.costs import Shape, row_sums
 from nimsparse.solvers.nim.softmax_models import state_width
+from nimsparse.solvers.wide.dense_set import largest_set_bytes
+from nimsparse.solvers.wide.working_set import WorkingSet
 from nimsparse.streaming.limit import Limit, resident_bytes
 
 MB = 1_000_000
@@ -50,6 +52,8 @@ MIN_TEXT_BYTES, MAX_TEXT_BYTES = 1 << 18, 8 << 20
 ENTRY_BYTES, ROW_BYTES = 12, 48
 # How many times a block's entries are in memory at the peak of a pass, without and with centring.
 USUAL_COPIES, CENTRED_COPIES = 1.25, 5
+# A working set adds a copy of its columns, and further threads' sums of up to a float64 for each entry.
+SET_COPIES = 1.75
 # Eight float64 for each margin: row state on its way to disk, and NumPy's temporaries in a pass.
 MARGIN_BYTES = 64
 # Twelve float64 for each weight: the penalty, the column map, and the start and best points.
@@ -64,6 +68,8 @@ MIN_SOLVER_BYTES = 2 * MB
 BLOCK_BYTES, BLOCK_BYTES_PER_WEIGHT = 64 * MB, 400
 # A file with grouped labels is cut into at least this many blocks, so that NIM sees the labels mixed.
 GROUPED_BLOCKS = 32
+# A working set's share of the spare room. Too small a set costs ten times the passes, and small blocks far less.
+SET_SHARE = 0.75
 
 
 def _runtime_bytes() -> int:
@@ -158,12 +164,15 @@ class FitMemory:
             + 256 * (n_entries + ENTRIES_PER_ROW * n_rows) // SEGMENT_ENTRIES  # the tables of each segment
         )
 
-    def _solver_bytes(self, wanted: str | Solver, in_memory: bool, budget: int) -> int:
+    def _chosen(self, wanted: str | Solver, in_memory: bool, budget: int) -> tuple[Solver, Shape]:
         """Raises OptionError if the solver cannot do the job. One that was asked for is not held to `budget`."""
         shape = replace(
             self.shape, in_memory=in_memory, memory_budget=budget if wanted == "auto" else sys.maxsize
         )
-        solver = (automatic(shape) if wanted == "auto" else choose(shape, wanted)).solver
+        return (automatic(shape) if wanted == "auto" else choose(shape, wanted)).solver, shape
+
+    def _solver_bytes(self, wanted: str | Solver, in_memory: bool, budget: int) -> int:
+        solver, shape = self._chosen(wanted, in_memory, budget)
         return max(solver.memory(shape), self._covariance, MIN_SOLVER_BYTES)
 
     def _block_bytes(self, n_rows: Any, n_entries: Any, copies: float) -> Any:
@@ -207,8 +216,11 @@ class FitMemory:
         free = room - self._fixed - min_block
         # The proof forms its Hessian only if that takes half the solver's budget at most.
         solver = min(max(self._solver_bytes(self.options.solver, False, free), proof) + proof, free)
-        spare, nim_state = free - solver, 8 * state_width(shape.n_outputs) * shape.n_rows
         copies = CENTRED_COPIES if self._centred else USUAL_COPIES
+        if isinstance(self._chosen(self.options.solver, False, free)[0], WorkingSet):
+            solver += int(np.clip(largest_set_bytes(shape) - solver, 0, SET_SHARE * (free - solver)))
+            copies += SET_COPIES
+        spare, nim_state = free - solver, 8 * state_width(shape.n_outputs) * shape.n_rows
         totals = self._block_bytes(stored.row_bounds, stored.entry_bounds, copies)
         wanted = min(BLOCK_BYTES, totals[-1] / GROUPED_BLOCKS) if stored.grouped else BLOCK_BYTES
         wanted = max(wanted, BLOCK_BYTES_PER_WEIGHT * shape.size)

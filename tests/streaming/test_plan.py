@@ -2,9 +2,12 @@ import lzma
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from nimsparse import MemoryLimitError, OptionError, fit_file
+from nimsparse.objective.multinomial import Softmax
+from nimsparse.solvers.wide import dense_set
 from nimsparse.streaming import memory as plan
 from nimsparse.streaming import stored_fit
 from nimsparse.streaming.limit import parse_size
@@ -112,3 +115,29 @@ def test_the_dictionary_of_an_xz_file_is_counted(example, steady_process):
     filters = [{"id": lzma.FILTER_LZMA2, "dict_size": 48 << 20, "mf": lzma.MF_HC3}]
     Path("packed").write_bytes(lzma.compress(Path(example()).read_bytes(), filters=filters))
     assert 48 << 20 <= refusal("packed")[0] - refusal("train")[0] <= 51 << 20
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("solver", ["auto", "working-set"])
+def test_a_wide_l1_fit_gets_room_for_its_working_set(classes, solver, example, steady_process, monkeypatch):
+    monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: float("inf"))
+    path = example(n_rows=500, width=8000, density=0.01, classes=classes)
+    model = fit_file(path, memory_limit="600MB", solver=solver, l1=3e-3)
+    assert (model.report.solver, model.report.counts["disk passes"] <= 30) == ("working-set", True)
+    assert np.count_nonzero(model.coef) > 150
+    assert_same_fit(model, path, l1=3e-3)
+
+
+def test_many_classes_form_no_hessian_beyond_the_budget(example, steady_process, monkeypatch):
+    monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: float("inf"))
+    orders, gram = [], Softmax.gram
+
+    def recorded(terms, block, size):
+        orders.append(len(hessian := gram(terms, block, size)))
+        return hessian
+
+    monkeypatch.setattr(Softmax, "gram", recorded)
+    path = example(n_rows=500, width=2000, density=0.02, classes=10)
+    model = fit_file(path, memory_limit="120MB", solver="working-set", l1=2e-3)
+    assert 8 * 10**2 < 8 * max(orders) ** 2 <= (120 * plan.MB - BASE) / dense_set.MATRICES
+    assert_same_fit(model, path, l1=2e-3)

@@ -20,13 +20,22 @@ from nimsparse.subproblem.line_search import search_by_passes
 MAX_WEIGHTS = 3000
 # The threads' sums and their packed parts, beside the matrices of a proof.
 MATRICES = PROOF_MATRICES + 2
+# The vectors that are alive beside those. Newton-CG needs more, but starts only once the set is gone.
+VECTORS = 14
 # A step that gains less than this fraction of the objective leaves the Hessian good for the next.
 KEEPS_HESSIAN = 1e-6
 
 
+def largest_set_bytes(shape: Shape) -> int:
+    """The budget beyond which a set grows no further."""
+    return 8 * (VECTORS * shape.size + MATRICES * min(MAX_WEIGHTS * shape.n_outputs, shape.size) ** 2)
+
+
 def most_weights(shape: Shape) -> int:
-    room = math.inf if shape.memory_budget is None else shape.memory_budget - NewtonCG().memory(shape)
-    return int(min(MAX_WEIGHTS, shape.size, math.sqrt(max(room, 0) / (8 * MATRICES))))
+    room = math.inf if shape.memory_budget is None else shape.memory_budget - 8 * VECTORS * shape.size
+    order = math.sqrt(max(room, 0) / (8 * MATRICES))
+    # A softmax sums the Hessian of every class on the set's columns, and at worst each weight has its own column.
+    return int(min(MAX_WEIGHTS, shape.size if order >= shape.size else order / shape.n_outputs))
 
 
 def dense_set_steps(problem: Problem, context: Context) -> Iterator[Step]:
@@ -45,14 +54,14 @@ def dense_set_steps(problem: Problem, context: Context) -> Iterator[Step]:
         stale = forcing.relative_gain > KEEPS_HESSIAN and not problem.loss.quadratic
         if stale or not epoch or not screen.wanted_within(subset):
             subset = screen.chosen(room)
+            del hessian  # or it would be alive beside the new one's parts
             hessian = problem.hessian(w, subset)
         relative = DAMPING if problem.loss.quadratic else max(forcing.damping, DAMPING)
-        model = Quadratic(
-            hessian, measurement.gradient[subset], w[subset], relative * hessian.diagonal() + MIN_DAMPING
-        )
-        w_newton = w.copy()
+        damping, w_newton = relative * hessian.diagonal() + MIN_DAMPING, w.copy()
         try:
-            w_newton[subset] = ActiveSet(problem.penalty.restricted(subset)).minimise(model)
+            w_newton[subset] = ActiveSet(problem.penalty.restricted(subset)).minimise(
+                Quadratic(hessian, measurement.gradient[subset], w[subset], damping)
+            )
         except NotDefinite:
             break
         forcing.restart(check.objective, check.estimate, check.target)
