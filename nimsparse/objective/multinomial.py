@@ -15,6 +15,7 @@ from nimsparse.native.simd import load_kernel
 from nimsparse.objective.losses.builtin import Poisson
 from nimsparse.objective.problem import Problem
 from nimsparse.objective.row_terms import RowTerms, products
+from nimsparse.objective.scattered_hessian import scattered_hessian
 
 if TYPE_CHECKING:
     from nimsparse.objective import _pairs, _softmax
@@ -24,6 +25,9 @@ else:
 
 # Rows go by pieces of this many margins, so that the temporaries stay in the cache and in the heap.
 PIECE_MARGINS = 1 << 17
+# The Hessian of some weights is cut from that of every class on their columns, if that has at most this many times
+# as many.
+MAX_SURPLUS = 1.5
 
 
 def curve(probabilities: Floats, moves: Floats) -> Floats:
@@ -74,6 +78,11 @@ class Softmax(RowTerms):
         hessian = np.zeros(2 * (len(self.slopes) * size,))
         add_hessian(block, self.row_weights, self.probabilities, None, hessian)
         return hessian
+
+    def _hessian_at(self, block: Block, size: int, places: Integers) -> Floats:
+        if len(self.slopes) * size <= MAX_SURPLUS * len(places):
+            return super()._hessian_at(block, size, places)
+        return scattered_hessian(block, self.row_weights, self.probabilities, *np.divmod(places, size))
 
     def feasible(self, duals: Floats) -> tuple[Floats, float]:
         # A dual value is a distribution q less the label's indicator, and its gap is KL(q || p).

@@ -117,7 +117,9 @@ class RowTerms(ABC):
     def hessian(self, subset: Integers | None = None) -> Floats:
         if subset is None:
             return self.gram(self.block, self.size)
-        block, size, places = self._narrowed(subset)
+        return self._hessian_at(*self._narrowed(subset))
+
+    def _hessian_at(self, block: Block, size: int, places: Integers) -> Floats:
         hessian = self.gram(block, size)
         return hessian if len(places) == len(hessian) else hessian[np.ix_(places, places)]
 

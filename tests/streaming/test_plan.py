@@ -1,5 +1,6 @@
 import lzma
 import re
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,6 @@ import pytest
 
 from nimsparse import MemoryLimitError, OptionError, fit_file
 from nimsparse.objective.multinomial import Softmax
-from nimsparse.solvers.wide import dense_set
 from nimsparse.streaming import memory as plan
 from nimsparse.streaming import stored_fit
 from nimsparse.streaming.limit import parse_size
@@ -128,16 +128,24 @@ def test_a_wide_l1_fit_gets_room_for_its_working_set(classes, solver, example, s
     assert_same_fit(model, path, l1=3e-3)
 
 
-def test_many_classes_form_no_hessian_beyond_the_budget(example, steady_process, monkeypatch):
+@pytest.mark.parametrize(("megabytes", "solver"), [(100, "newton-cg"), (200, "working-set")])
+def test_many_classes_form_no_hessian_beyond_the_budget(
+    megabytes, solver, example, steady_process, monkeypatch
+):
     monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: float("inf"))
-    orders, gram = [], Softmax.gram
+    peaks, hessian = [], Softmax.hessian
 
-    def recorded(terms, block, size):
-        orders.append(len(hessian := gram(terms, block, size)))
-        return hessian
+    def recorded(terms, subset=None):
+        tracemalloc.start()
+        try:
+            return hessian(terms, subset)
+        finally:
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
 
-    monkeypatch.setattr(Softmax, "gram", recorded)
+    monkeypatch.setattr(Softmax, "hessian", recorded)
     path = example(n_rows=500, width=2000, density=0.02, classes=10)
-    model = fit_file(path, memory_limit="120MB", solver="working-set", l1=2e-3)
-    assert 8 * 10**2 < 8 * max(orders) ** 2 <= (120 * plan.MB - BASE) / dense_set.MATRICES
+    model = fit_file(path, memory_limit=f"{megabytes}MB", solver="working-set", l1=2e-3)
+    assert model.report.solver == solver
+    assert plan.MB < max(peaks) <= (megabytes * plan.MB - BASE) / 2
     assert_same_fit(model, path, l1=2e-3)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nimsparse.convergence.lower_bound import PROOF_MATRICES
+from nimsparse.objective.multinomial import MAX_SURPLUS
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
@@ -26,16 +27,20 @@ VECTORS = 14
 KEEPS_HESSIAN = 1e-6
 
 
+def _surplus(shape: Shape) -> float:
+    """The order of the largest matrix that is summed, over the set's size."""
+    return MAX_SURPLUS if shape.n_outputs > 1 else 1.0
+
+
 def largest_set_bytes(shape: Shape) -> int:
     """The budget beyond which a set grows no further."""
-    return 8 * (VECTORS * shape.size + MATRICES * min(MAX_WEIGHTS * shape.n_outputs, shape.size) ** 2)
+    return 8 * (VECTORS * shape.size + MATRICES * min(int(MAX_WEIGHTS * _surplus(shape)), shape.size) ** 2)
 
 
 def most_weights(shape: Shape) -> int:
     room = math.inf if shape.memory_budget is None else shape.memory_budget - 8 * VECTORS * shape.size
     order = math.sqrt(max(room, 0) / (8 * MATRICES))
-    # A softmax sums the Hessian of every class on the set's columns, and at worst each weight has its own column.
-    return int(min(MAX_WEIGHTS, shape.size if order >= shape.size else order / shape.n_outputs))
+    return int(min(MAX_WEIGHTS, shape.size if order >= shape.size else order / _surplus(shape)))
 
 
 def dense_set_steps(problem: Problem, context: Context) -> Iterator[Step]:
