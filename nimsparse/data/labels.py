@@ -89,7 +89,7 @@ def class_factors(class_weight: Any, classes: AnyArray, totals: Floats) -> Float
         return np.ones(len(classes))
     if isinstance(class_weight, str) and class_weight == "balanced":
         present = totals > 0
-        return present * totals.sum() / (max(present.sum(), 1) * np.where(present, totals, 1))
+        return present * totals.sum() / (max(int(present.sum()), 1) * np.where(present, totals, 1))
     if not isinstance(class_weight, Mapping):
         raise OptionError(
             f"{option('class_weight')} must be 'balanced' or map labels to weights; got {class_weight!r}"

@@ -86,7 +86,7 @@ def stack_pieces(cluster: Cluster, X: Any) -> list[Any]:
     sizes = np.array(cluster.round(_size, chunk_rows, add)) + 1
     places = (np.cumsum(sizes) - (sizes + 1) // 2) // partition_bytes(int(sizes.sum()), len(cluster.workers))
     runs: dict[int, list[Any]] = {}
-    for place, row in zip(places, chunk_rows, strict=True):
+    for place, row in zip(places.tolist(), chunk_rows, strict=True):
         runs.setdefault(place, []).extend(row)
     cluster.divide_threads(len(runs))
     return [

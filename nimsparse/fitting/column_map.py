@@ -270,7 +270,7 @@ class ColumnMap(FeaturePenalty):
         if len(columns):
             names, base = features.names, features.first_index
             listed = ", ".join(
-                str(k + base) if names is None else repr(names[k]) for k in columns[:NAMES_SHOWN]
+                str(k + base) if names is None else repr(names[k]) for k in columns[:NAMES_SHOWN].tolist()
             )
             if len(columns) > NAMES_SHOWN:
                 listed += f" and {len(columns) - NAMES_SHOWN:,} more"

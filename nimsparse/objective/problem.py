@@ -207,7 +207,7 @@ class Problem:
         if not (self.loss.has_exponential_tails and self._is_plain):
             return False
         self.count_passes()
-        return bool(self.rows.reduce(partial(_longest_move, step), np.maximum) <= ESCAPING)
+        return self.rows.reduce(partial(_longest_move, step), _larger) <= ESCAPING
 
 
 def _terms(
@@ -264,6 +264,11 @@ def _hessian(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats
 
 def _longest_move(step: Floats, block: Block) -> float:
     return float(np.max([np.abs(piece.product(step)).max() for piece in block.pieces()]))
+
+
+def _larger(first: float, second: float) -> float:
+    """Unlike `max`, it keeps a NaN."""
+    return float(np.maximum(first, second))
 
 
 def weighted_curvatures(loss: Loss, w: Floats, total_weight: float, block: Block) -> Floats:

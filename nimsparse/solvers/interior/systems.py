@@ -172,7 +172,7 @@ class AmongRows(NewtonSystem):
         self.roots, self.factors, coupling = np.sqrt(own), [], np.zeros((n_rows, n_rows) if coupled else 0)
         for roots, reach, rows in zip(self.roots, reaches, self.kept, strict=True):
             kernel = self._scaled_kernel(reach, rows, roots[rows])
-            self.accurate = (
+            self.accurate = bool(
                 not coupled and len(self.free) <= 1 and self.has_l2 and kernel.trace() <= WELL_CONDITIONED
             )
             self.factors.append(damped_factor(kernel, np.ones(len(rows))))
@@ -194,7 +194,7 @@ class AmongRows(NewtonSystem):
         """What `_uncoupled` gives for a unit step in each."""
         for output in np.unique(self.free_outputs):
             rows = self.kept[output]
-            own, roots = np.ix_(self.free_outputs == output, rows), self.roots[output, rows]
+            own, roots = np.ix_(np.flatnonzero(self.free_outputs == output), rows), self.roots[output, rows]
             duals[own] = roots * solved(self.factors[output], (roots * self.free_columns[own]).T).T
         schur = (self.free_outputs[:, None] == self.free_outputs) * (self.free_columns @ duals.T)
         rounding = FREE_DAMPING * schur.diagonal()
