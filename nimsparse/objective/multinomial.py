@@ -13,7 +13,7 @@ from nimsparse.data.blocks import Block
 from nimsparse.data.sources import total
 from nimsparse.native.simd import load_kernel
 from nimsparse.objective.losses.builtin import Poisson
-from nimsparse.objective.problem import Problem
+from nimsparse.objective.problem import Measurement, Problem
 from nimsparse.objective.row_terms import RowTerms, products
 from nimsparse.objective.scattered_hessian import scattered_hessian
 
@@ -73,6 +73,9 @@ class Softmax(RowTerms):
 
     def curvatures(self) -> Floats:
         return self.probabilities * (1 - self.probabilities)
+
+    def measure_with_couplings(self) -> tuple[float, Floats, Floats, Floats]:
+        return *self.measure(), np.tril(self.probabilities * self.row_weights @ self.probabilities.T, -1)
 
     def gram(self, block: Block, size: int) -> Floats:
         hessian = np.zeros(2 * (len(self.slopes) * size,))
@@ -134,6 +137,13 @@ class MultinomialProblem(Problem):
 
     def _piece_rows(self) -> int:
         return piece_rows(self.n_outputs)
+
+    def measure(self, w: Floats) -> Measurement:
+        """Where passes are dear, it spares a proof the one for the intercepts' Hessian, if that is small."""
+        if self.rows.in_memory or self.extended or not self.fit_intercept or self.n_outputs**2 > self.size:
+            return super().measure(w)
+        loss_value, gradient, abs_slopes, couplings = self.sum_at(w, "measure_with_couplings")
+        return Measurement(loss_value, gradient, abs_slopes, intercept_hessian(couplings))
 
     def sum_at(self, w: Floats, method: str, *arguments: Any) -> Any:
         """Rows in memory keep their probabilities for the many products that may follow at `w`."""

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
@@ -10,6 +12,7 @@ from nimsparse.fitting.fit_problem import FitProblem, threads
 from nimsparse.fitting.options import FitOptions
 from nimsparse.objective import multinomial
 from tests.reference import assert_proven, make_problem, objective, optimum
+from tests.remote_rows import RemoteRows
 
 
 @pytest.mark.parametrize("piece_margins", [200, multinomial.PIECE_MARGINS])
@@ -29,7 +32,10 @@ def test_passes_match_numpy(piece_margins, dense, monkeypatch):
     curvature = p[:, :, None] * (np.eye(4) - p[:, None, :])
     hessian = np.einsum("n,nkl,na,nb->kalb", row_weights, curvature, A, A).reshape(24, 24)
     subset = np.array([2, 5, 11, 14, 23])
+    remote = replace(problem, rows=RemoteRows.split(problem.rows, 2)).measure(w)
     for ours, twin in [
+        (remote.gradient, problem.measure(w).gradient),
+        (remote.intercept_hessian, hessian[5::6, 5::6]),
         (problem.measure(w).loss_value, -row_weights @ np.log(p[own == 1])),
         (problem.measure(w).gradient, ((p - own).T * row_weights @ A).ravel()),
         (problem.hessian(w), hessian),

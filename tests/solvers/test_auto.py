@@ -134,6 +134,16 @@ def test_l1_on_a_cluster_takes_few_rounds():
     assert_optimal(model, nimsparse.fit(X, y, l1=4e-4).report.objective)
 
 
+def test_many_classes_with_rare_words_take_few_rounds_too():
+    X, _ = unit_rows(1500, 4000, 8)
+    rng = np.random.default_rng(1)
+    y, cues = rng.integers(25, size=1500), rng.zipf(1.3, 1500) % 10
+    X = sparse.hstack([X, sparse.csr_array((np.ones(1500), (np.arange(1500), 10 * y + cues)))], format="csr")
+    model, rounds = fit_remote(X, y, l1=1 / 1500)
+    assert (model.report.solver, len(rounds) <= 30) == ("working-set", True)
+    assert_optimal(model, nimsparse.fit(X, y, l1=1 / 1500).report.objective)
+
+
 def test_a_set_too_large_for_a_hessian_goes_on_without_one(monkeypatch):
     X, y = unit_rows(300, 12_000, 40)
     monkeypatch.setattr(dense_set, "MAX_WEIGHTS", 50)

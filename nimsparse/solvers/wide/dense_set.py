@@ -13,6 +13,7 @@ from nimsparse.solvers.costs import Shape
 from nimsparse.solvers.wide.column_store import _screening
 from nimsparse.solvers.wide.forcing import Forcing
 from nimsparse.solvers.wide.newton_cg import NewtonCG
+from nimsparse.solvers.wide.restraint import Reach
 from nimsparse.subproblem.active_set import ActiveSet
 from nimsparse.subproblem.base import DAMPING, MIN_DAMPING, NotDefinite, Quadratic
 from nimsparse.subproblem.line_search import search_by_passes
@@ -50,6 +51,7 @@ def dense_set_steps(problem: Problem, context: Context) -> Iterator[Step]:
     screen.start(problem.penalty, False)
     check, epoch = stopping.check(context.start, thorough=False), 0
     subset, hessian = np.zeros(0, np.int64), np.zeros((0, 0))
+    reach = Reach(problem, check.w) if problem.n_outputs > 1 else None
     while math.isfinite(check.objective) and not forcing.stall.exhausted:
         yield Step(check.w, epoch, check)
         w, measurement = check.w, check.measurement
@@ -63,14 +65,17 @@ def dense_set_steps(problem: Problem, context: Context) -> Iterator[Step]:
             hessian = problem.hessian(w, subset)
         relative = DAMPING if problem.loss.quadratic else max(forcing.damping, DAMPING)
         damping, w_newton = relative * hessian.diagonal() + MIN_DAMPING, w.copy()
+        penalty, gradient = problem.penalty.restricted(subset), measurement.gradient[subset]
+        if reach:
+            damping += reach.curvature(subset, penalty, w[subset], gradient, hessian.diagonal())
         try:
-            w_newton[subset] = ActiveSet(problem.penalty.restricted(subset)).minimise(
-                Quadratic(hessian, measurement.gradient[subset], w[subset], damping)
-            )
+            w_newton[subset] = ActiveSet(penalty).minimise(Quadratic(hessian, gradient, w[subset], damping))
         except NotDefinite:
             break
         forcing.restart(check.objective, check.estimate, check.target)
         w, measurement, length = search_by_passes(problem, w, measurement, w_newton)
         check, epoch = stopping.assess_at_rounding(w, measurement, forcing.stall.idle > 0), epoch + 1
         forcing.record(check.objective, check.estimate, check.target, length)
+        if reach:
+            reach.record(length)
     context.hand_over(NewtonCG.name)

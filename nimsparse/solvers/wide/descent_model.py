@@ -14,6 +14,7 @@ from nimsparse.solvers.wide.cocoa import MAX_THREADS, step_scale
 from nimsparse.solvers.wide.column_store import ColumnStore
 from nimsparse.solvers.wide.hessian import MIN_CURVATURE, ColumnMoments
 from nimsparse.solvers.wide.newton_model import NewtonModel
+from nimsparse.solvers.wide.restraint import restraint
 from nimsparse.solvers.wide.set_hessian import SetHessian
 from nimsparse.solvers.wide.shifts import Shifts
 from nimsparse.subproblem import _cholesky
@@ -30,19 +31,8 @@ CLASSES_A_THREAD = 6
 CUBES_PER_ENTRY = 1000
 # It keeps equal columns from taking huge steps.
 BLOCK_DAMPING = 1e-4
-# A weight's own Newton step moves a typical margin of its column by at most this much. From 20news with C of 5 to 30.
-MARGIN_STEP = 1.0
 # Sweeps and products for one model; a fresh model and a fresh set are then worth more.
 MAX_VISITS = 200
-
-
-def _restraint(
-    store: ColumnStore, subset: Integers, penalty: Penalty, w: Floats, gradient: Floats, diagonal: Floats
-) -> Floats:
-    """Curvature to add, since a softmax's confident mistakes have a slope but none. It vanishes at the optimum."""
-    pulls = np.abs(gradient - penalty.balanced(w, gradient, np.arange(len(w))))
-    entries = np.sqrt(store.spread(subset) * store.n_rows / np.maximum(store.counts[subset % store.size], 1))
-    return np.maximum(pulls * entries / MARGIN_STEP - diagonal, 0) * ~penalty.is_intercept
 
 
 class DescentModel(NewtonModel):
@@ -67,7 +57,9 @@ class DescentModel(NewtonModel):
         floor = MIN_CURVATURE * diagonal.sum(axis=1)[subset // store.size] * store.spread(subset)
         scales = replace(scales, diagonal=np.maximum(scales.diagonal, floor))
         if point.coupling is not None:
-            extra = _restraint(store, subset, penalty, w, gradient, scales.diagonal)
+            counts = np.maximum(store.counts[subset % store.size], 1)
+            entries = np.sqrt(store.spread(subset) * store.n_rows / counts)
+            extra = restraint(penalty, w, gradient, scales.diagonal, entries)
             penalty = Penalty(
                 penalty.l1, penalty.l2 + extra, penalty.lower, penalty.upper, penalty.is_intercept
             )
