@@ -171,8 +171,7 @@ class FitMemory:
         )
         return (automatic(shape) if wanted == "auto" else choose(shape, wanted)).solver, shape
 
-    def _solver_bytes(self, wanted: str | Solver, in_memory: bool, budget: int) -> int:
-        solver, shape = self._chosen(wanted, in_memory, budget)
+    def _solver_bytes(self, solver: Solver, shape: Shape) -> int:
         return max(solver.memory(shape), self._covariance, MIN_SOLVER_BYTES)
 
     def _block_bytes(self, n_rows: Any, n_entries: Any, copies: float) -> Any:
@@ -191,12 +190,12 @@ class FitMemory:
         return self._fixed + rows + MARGIN_BYTES * shape.n_outputs * min(shape.n_rows, PIECE_ROWS)
 
     def streamed_bytes(self, wanted: str | Solver) -> int:
-        solver = self._solver_bytes(wanted, False, MIN_SOLVER_BYTES)
+        solver = self._solver_bytes(*self._chosen(wanted, False, MIN_SOLVER_BYTES))
         return max(self._fixed + self._min_block_bytes() + solver, self._saving)
 
     def in_memory_bytes(self) -> int:
         """With all the rows in memory, and the solver that `fit` would use."""
-        solver = self._solver_bytes(self.options.solver, True, available_memory() // 2)
+        solver = self._solver_bytes(*self._chosen(self.options.solver, True, available_memory() // 2))
         return max(self._held_bytes() + solver + _proof_bytes(self.shape.size), self._saving)
 
     def in_memory_budget(self, room: int) -> int | None:
@@ -214,10 +213,11 @@ class FitMemory:
         """The solver comes first. Blocks take up to half of the rest, or what the row state leaves."""
         shape, min_block, proof = self.shape, self._min_block_bytes(), _proof_bytes(self.shape.size)
         free = room - self._fixed - min_block
+        chosen, priced = self._chosen(self.options.solver, False, free)
         # The proof forms its Hessian only if that takes half the solver's budget at most.
-        solver = min(max(self._solver_bytes(self.options.solver, False, free), proof) + proof, free)
+        solver = min(max(self._solver_bytes(chosen, priced), proof) + proof, free)
         copies = CENTRED_COPIES if self._centred else USUAL_COPIES
-        if isinstance(self._chosen(self.options.solver, False, free)[0], WorkingSet):
+        if isinstance(chosen, WorkingSet):
             solver += int(np.clip(largest_set_bytes(shape) - solver, 0, SET_SHARE * (free - solver)))
             copies += SET_COPIES
         spare, nim_state = free - solver, 8 * state_width(shape.n_outputs) * shape.n_rows
