@@ -51,11 +51,12 @@ def test_matches_numpy_without_the_matrix_of_every_class(
     np.testing.assert_allclose(hessian, expected, atol=1e-15)
 
 
-def test_a_near_certain_class_keeps_its_curvature():
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_near_certain_class_keeps_its_curvature(form):
     X, w = np.eye(3), np.zeros((N_CLASSES, 3))
     w[2] = 50
     subset = np.array([1, 6, 7, 11])
-    hessian = Softmax(N_CLASSES, 3.0, Block(sparse.csr_array(X), np.zeros(3)), w.ravel()).hessian(subset)
+    hessian = Softmax(N_CLASSES, 3.0, Block(FORMS[form](X), np.zeros(3)), w.ravel()).hessian(subset)
     expected = twin(X, np.full(3, 1 / 3), special.softmax(X @ w.T, axis=1), subset)
     assert expected[1, 1] > 0
     np.testing.assert_allclose(hessian, expected, rtol=1e-12)

@@ -10,6 +10,7 @@ from nimsparse._utils.arrays import AnyArray, Floats, Integers, Mask, untouched_
 from nimsparse.data._scans import all_ones
 from nimsparse.data.blocks import Block
 from nimsparse.native.simd import load_kernel
+from nimsparse.objective import scattered_hessian
 from nimsparse.solvers.wide import dense_gram
 from nimsparse.solvers.wide._dense_columns import copy_columns
 from nimsparse.solvers.wide._sparse_gram import SparseGram
@@ -17,11 +18,10 @@ from nimsparse.solvers.wide._transposition import Transposition
 from nimsparse.solvers.wide.hessian import MIN_SPREAD
 
 if TYPE_CHECKING:
-    from nimsparse.solvers.wide import _columns, _screening, _softmax_gram
+    from nimsparse.solvers.wide import _columns, _screening
 else:
     _columns = load_kernel("nimsparse.solvers.wide._columns")
     _screening = load_kernel("nimsparse.solvers.wide._screening")
-    _softmax_gram = load_kernel("nimsparse.solvers.wide._softmax_gram")
 
 # A stored column's row numbers and values, and its entries in the Gram matrix's rows.
 BYTES_PER_ENTRY = 12 + 6
@@ -131,7 +131,7 @@ class ColumnStore:
         stored = self._dense_columns()[: self.filled // self.n_rows]
         if coupling is None:
             return dense_gram.scalar_rows(stored, places, first, own[0])
-        return dense_gram.softmax_rows(stored[places], members // self.size, first, own, coupling)
+        return scattered_hessian.dense_rows(stored[places], members // self.size, first, own, coupling)
 
     def hessian_rows(
         self, members: Integers, first: int, own: Floats, coupling: Floats | None
@@ -145,7 +145,7 @@ class ColumnStore:
         if coupling is not None:
             distinct, places = self.distinct(members)
             weights = places, members // self.size, first
-            return _softmax_gram.hessian_rows(self.as_csc(distinct), *weights, own, coupling), 0
+            return scattered_hessian.sparse_rows(self.as_csc(distinct), *weights, own, coupling), 0
         columns = self.rows, self.values
         if not np.array_equal(self._members, members[:first]):
             self._sparse_gram.clear()

@@ -48,15 +48,3 @@ def scalar_rows(stored: Floats, places: Integers, first: int, curvatures: Floats
         if (top := band.start - first) > 0:
             rows[:top, band] = rows[top : band.stop - first, first : band.start].T
     return rows
-
-
-def softmax_rows(values: Floats, outputs: Integers, first: int, own: Floats, coupling: Floats) -> Floats:
-    """`values` has each member's column, and `outputs` its class. `MarginLoss` describes the curvatures."""
-    roots = np.sqrt(own.sum(axis=0)) * coupling
-    scaled = values * roots[outputs]
-    rows = -(scaled[first:] @ scaled.T)
-    for output in np.unique(outputs[first:]):
-        same = np.flatnonzero(outputs == output)
-        new, curvatures = same[same >= first], own[output] * (1 - coupling[output])
-        rows[np.ix_(new - first, same)] = (values[new] * curvatures) @ values[same].T
-    return rows

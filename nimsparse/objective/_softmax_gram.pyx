@@ -10,6 +10,17 @@ from nimsparse.data.line cimport Line, address, index_at, line_add_outer, side_b
 from nimsparse.native._pool cimport Job, threads_for
 
 
+cdef inline double chance_of_others(const double* p, int64_t n_classes, int64_t k) noexcept nogil:
+    """1 - p[k], summed where the difference would cancel."""
+    cdef int64_t other
+    cdef double total = 0
+    if p[k] < 0.999:
+        return 1 - p[k]
+    for other in range(n_classes):
+        total += p[other] * (other != k)
+    return total
+
+
 cdef class HessianRows(Job):
     cdef Line by_rows, by_columns
     cdef const char* row_starts
@@ -31,7 +42,7 @@ cdef class HessianRows(Job):
             if weight != 0:
                 for other in range(self.probabilities.shape[1]):
                     factors[other] = -weight * p[other]
-                factors[k] = weight * (1 - p[k])
+                factors[k] = weight * chance_of_others(p, self.probabilities.shape[1], k)
                 row = sparse_row(&self.by_rows, self.row_starts, i)
                 line_add_outer(&row, factors, width, sums, 0, False)
 
