@@ -25,9 +25,6 @@ else:
 
 # Rows go by pieces of this many margins, so that the temporaries stay in the cache and in the heap.
 PIECE_MARGINS = 1 << 17
-# The Hessian of some weights is cut from that of every class on their columns, if that has at most this many times
-# as many.
-MAX_SURPLUS = 1.5
 
 
 def curve(probabilities: Floats, moves: Floats) -> Floats:
@@ -83,7 +80,8 @@ class Softmax(RowTerms):
         return hessian
 
     def _hessian_at(self, block: Block, size: int, places: Integers) -> Floats:
-        if len(self.slopes) * size <= MAX_SURPLUS * len(places):
+        """Cut from the Hessian of every class on these columns, if that is at most one class larger."""
+        if len(places) >= (len(self.slopes) - 1) * size:
             return super()._hessian_at(block, size, places)
         return scattered_hessian(block, self.row_weights, self.probabilities, *np.divmod(places, size))
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from nimsparse.convergence.lower_bound import PROOF_MATRICES
-from nimsparse.objective.multinomial import MAX_SURPLUS
 from nimsparse.objective.problem import Problem
 from nimsparse.solvers.base import Context, Step
 from nimsparse.solvers.costs import Shape
@@ -29,8 +28,8 @@ KEEPS_HESSIAN = 1e-6
 
 
 def _surplus(shape: Shape) -> float:
-    """The order of the largest matrix that is summed, over the set's size."""
-    return MAX_SURPLUS if shape.n_outputs > 1 else 1.0
+    """The order of the largest matrix that is summed, over the set's size. A softmax may sum a class too many."""
+    return shape.n_outputs / max(shape.n_outputs - 1, 1)
 
 
 def largest_set_bytes(shape: Shape) -> int:
