@@ -97,6 +97,12 @@ def make_problem(loss="logistic", n=200, d=8, density=0.5, seed=0, n_classes=2):
     return sparse.csr_array(X), y.astype(float)
 
 
+def with_long_indices(X):
+    X = sparse.csr_array(X)
+    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    return X
+
+
 def assert_optimal(model, best, tol=1e-8):
     """The model is converged, its gap is within `tol` and holds, and the reference `best` confirms its objective."""
     report = model.report

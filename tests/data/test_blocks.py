@@ -6,20 +6,15 @@ from scipy import sparse
 
 from nimsparse.data._rows import Gram
 from nimsparse.data.blocks import Block
-from nimsparse.data.validation import checked_matrix, wrap_csr
+from nimsparse.data.validation import checked_matrix
 from nimsparse.fitting.fit_problem import threads
 from nimsparse.native._pool import ThreadPool
-
-
-def long_indices(X):
-    X = sparse.csr_array(X)
-    return wrap_csr(X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64), X.shape[1])
-
+from tests.reference import with_long_indices
 
 LAYOUTS = {
     "csr": sparse.csr_array,
     "csr float32": lambda X: sparse.csr_array(X.astype(np.float32)),
-    "csr int64": long_indices,
+    "csr int64": with_long_indices,
     "csr ones": lambda X: sparse.csr_array(1.0 * (X != 0)),
     "csr full": lambda X: sparse.csr_array(X + 10),
     "dense": np.asarray,

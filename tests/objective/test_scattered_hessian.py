@@ -5,14 +5,9 @@ from scipy import sparse, special
 from nimsparse.data.blocks import Block
 from nimsparse.objective import scattered_hessian
 from nimsparse.objective.multinomial import Softmax
+from tests.reference import with_long_indices
 
 N_ROWS, WIDTH, N_CLASSES = 300, 60, 7
-
-
-def long_indices(X):
-    X = sparse.csr_array(X)
-    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
-    return X
 
 
 FORMS = {
@@ -20,7 +15,7 @@ FORMS = {
     "dense float32": lambda X: X.astype(np.float32),
     "sparse": sparse.csr_array,
     "sparse float32": lambda X: sparse.csr_array(X.astype(np.float32)),
-    "long indices": long_indices,
+    "long indices": with_long_indices,
 }
 
 

@@ -1,13 +1,14 @@
 import lzma
 import re
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from asv_bench.measuring.footprint import allocated_bytes
 from nimsparse import MemoryLimitError, OptionError, fit_file
 from nimsparse.objective.multinomial import Softmax
+from nimsparse.solvers.wide import dense_set
 from nimsparse.streaming import memory as plan
 from nimsparse.streaming import stored_fit
 from nimsparse.streaming.limit import parse_size
@@ -133,19 +134,18 @@ def test_many_classes_form_no_hessian_beyond_the_budget(
     megabytes, solver, example, steady_process, monkeypatch
 ):
     monkeypatch.setattr(plan.FitMemory, "in_memory_bytes", lambda _: float("inf"))
-    peaks, hessian = [], Softmax.hessian
+    peaks, orders, hessian = [], [], Softmax.hessian
 
     def recorded(terms, subset=None):
-        tracemalloc.start()
-        try:
-            return hessian(terms, subset)
-        finally:
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
+        found = []
+        peaks.append(allocated_bytes(lambda: found.append(hessian(terms, subset))))
+        orders.append(len(found[0]))
+        return found[0]
 
     monkeypatch.setattr(Softmax, "hessian", recorded)
     path = example(n_rows=500, width=2000, density=0.02, classes=10)
     model = fit_file(path, memory_limit=f"{megabytes}MB", solver="working-set", l1=2e-3)
     assert model.report.solver == solver
+    assert 8 * 10**2 < 8 * max(orders) ** 2 <= (megabytes * plan.MB - BASE) / dense_set.MATRICES
     assert plan.MB < max(peaks) <= (megabytes * plan.MB - BASE) / 2
     assert_same_fit(model, path, l1=2e-3)

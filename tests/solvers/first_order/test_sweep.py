@@ -16,16 +16,10 @@ from nimsparse.solvers.first_order._momentum import MAX_SCALED_DECAY, MomentumWe
 from nimsparse.solvers.first_order._sweep import ColumnSums, RowNorms, Sweep
 from nimsparse.solvers.first_order._weights import ScaledWeights, StampedWeights
 from nimsparse.solvers.first_order.metric import NO_COLUMNS, NO_LEVELS
-from tests.reference import LOSSES, loss_terms
+from tests.reference import LOSSES, loss_terms, with_long_indices
 
 N_ROWS, N_COLUMNS, N_VISITS = 12, 9, 150
 STRENGTHS = st.sampled_from([0, 1e-300, 1e-9, 0.01, 0.3, 10, 1e30])
-
-
-def with_long_indices(X):
-    X = sparse.csr_array(X)
-    X.indices, X.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
-    return X
 
 
 FORMS = {
